@@ -1,0 +1,102 @@
+"""From reads to read differences, and a first look at each pixel."""
+
+import numpy as np
+
+from .bits import MASKED, SATURATED, STEPS, UNUSABLE
+from .jit import kernel
+
+# No detector counts this high, and sums of squares of smaller values cannot overflow.
+HUGE = 1e30
+
+
+@kernel
+def difference(reads: np.ndarray, flags: np.ndarray, out: np.ndarray, union: np.ndarray) -> None:
+    """Fill ``out`` (reads - 1, pixels) and OR each pixel's flags into ``union``."""
+    count, pixels = reads.shape
+    for i in range(count):
+        row = flags[i]
+        for p in range(pixels):
+            union[p] |= row[p]
+    flagged = 0
+    for p in range(pixels):
+        flagged |= union[p]
+
+    for i in range(count - 1):
+        earlier, later, result = reads[i], reads[i + 1], out[i]
+        lost = 0
+        for p in range(pixels):
+            value = np.float64(later[p]) - np.float64(earlier[p])
+            result[p] = value
+            lost += not abs(value) < HUGE
+        before, after = flags[i], flags[i + 1]
+        if lost:
+            for p in range(pixels):
+                if not abs(result[p]) < HUGE:
+                    result[p] = np.nan
+                    if not (before[p] | after[p]) & UNUSABLE:
+                        union[p] |= MASKED
+        if flagged:
+            for p in range(pixels):
+                bad = (before[p] & UNUSABLE) | (after[p] & (UNUSABLE | STEPS))
+                result[p] = np.nan if bad else result[p]
+
+
+@kernel
+def latch_saturation(
+    reads: np.ndarray, limit: np.ndarray, beyond: np.ndarray, flags: np.ndarray
+) -> None:
+    """Flag each pixel from its first sound read at or above ``limit`` onward.
+
+    Averaging hides a clipped read, so a group is judged by its last read: the
+    group's value plus ``beyond`` times the rise from the group before.
+    """
+    count, pixels = reads.shape
+    full = np.zeros(pixels, np.uint8)
+    for i in range(count):
+        row, out = reads[i], flags[i]
+        if i and beyond[i] > 0.0:
+            last, marks = reads[i - 1], flags[i - 1]
+            for p in range(pixels):
+                if not (marks[p] | out[p]) & UNUSABLE:
+                    top = row[p] + beyond[i] * (row[p] - last[p])
+                    full[p] |= SATURATED if limit[p] <= top < HUGE else 0
+        for p in range(pixels):
+            # Garbage in a masked or infinite read says nothing about the well.
+            high = (row[p] >= limit[p]) & (row[p] < HUGE) & ((out[p] & UNUSABLE) == 0)
+            full[p] |= (SATURATED if high else 0) | (out[p] & SATURATED)
+            out[p] |= full[p]
+
+
+@kernel
+def mean_rate(
+    d: np.ndarray, dt: np.ndarray, read_var: np.ndarray, light: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out`` (2, pixels) with the mean rate and the time that went into it.
+
+    The mean holds for any light curve. A pixel's largest difference is left out
+    when it is far above ``light`` (the field's rough b) times the others' mean.
+    """
+    count, pixels = d.shape
+    total, time = np.zeros(pixels), np.zeros(pixels)
+    peak, peak_at = np.full(pixels, -np.inf), np.zeros(pixels, np.int64)
+    for i in range(count):
+        row, step = d[i], dt[i]
+        scale = 1.0 / (step * max(light[i], 1.0))
+        for p in range(pixels):
+            usable = row[p] == row[p]
+            total[p] += row[p] if usable else 0.0
+            time[p] += step if usable else 0.0
+        for p in range(pixels):
+            higher = row[p] * scale > peak[p]
+            peak_at[p] = i if higher else peak_at[p]
+            peak[p] = row[p] * scale if higher else peak[p]
+    for p in range(pixels):
+        i = peak_at[p]
+        top, rest = d[i, p], time[p] - dt[i]
+        if rest > 1.5 * dt[i]:
+            expected = max(total[p] - top, 0.0) / rest * dt[i] * (2.0 * max(light[i], 1.0) + 1.0)
+            if top > expected + 5.0 * np.sqrt(2.0 * read_var[p] + expected):
+                total[p] -= top
+                time[p] = rest
+        out[0, p] = total[p] / time[p] if time[p] > 0.0 else 0.0
+        out[1, p] = time[p]

@@ -1,0 +1,191 @@
+"""Loops across the fibers of a spectrograph.
+
+Arrays here are column-major: images are (columns, rows), and ``profiles``
+(columns, fibers, width) holds each fiber's share of light in the rows that begin
+at ``starts`` (columns, fibers). Fibers are in order of increasing row.
+"""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def gaussian_profiles(
+    centers: np.ndarray, sigma: np.ndarray, starts: np.ndarray, profiles: np.ndarray
+) -> None:
+    """Fill ``profiles`` with Gaussians sampled at pixel centers and summing to 1."""
+    columns, fibers, width = profiles.shape
+    half = width // 2
+    for x in range(columns):
+        for j in range(fibers):
+            # Ratios of neighboring samples form a geometric series: two exponentials do.
+            curvature = 1.0 / sigma[x, j] ** 2
+            shrink = np.exp(-curvature)
+            up = np.exp(curvature * (centers[x, j] - starts[x, j] - half - 0.5))
+            down = shrink / up
+            above, below, total = 1.0, 1.0, 1.0
+            profiles[x, j, half] = 1.0
+            for k in range(1, half + 1):
+                above, below = above * up, below * down
+                up, down = up * shrink, down * shrink
+                profiles[x, j, half + k], profiles[x, j, half - k] = above, below
+                total += above + below
+            scale = 1.0 / total
+            for k in range(width):
+                profiles[x, j, k] *= scale
+
+
+@kernel
+def fiber_weights(
+    centers: np.ndarray,
+    starts: np.ndarray,
+    profiles: np.ndarray,
+    ivar: np.ndarray,
+    rate: np.ndarray,
+    side: np.ndarray,
+    weight: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Give each pixel to its nearest fiber, with a weight that is blind to the neighbors.
+
+    ``side`` gets twice the fiber's index, plus 1 above its center. ``sums``
+    (3, columns, fibers) gets Σ w profile, Σ w rate and Σ w²/ivar.
+    """
+    columns, fibers, width = profiles.shape
+    rows = ivar.shape[1]
+    shape = np.empty(width)
+    for x in range(columns):
+        low = 0
+        for j in range(fibers):
+            high = rows
+            if j + 1 < fibers:
+                high = min(max(int(np.ceil(0.5 * (centers[x, j] + centers[x, j + 1]))), low), rows)
+            for y in range(low, high):
+                side[x, y] = 2 * j + (y > centers[x, j])
+                weight[x, y] = 0.0
+            start = starts[x, j]
+            first, last = max(low, start), min(high, start + width)
+            low = high
+            own = 0.0
+            for y in range(first, last):
+                shape[y - start] = profiles[x, j, y - start]
+                own += ivar[x, y] * shape[y - start] ** 2
+            for other in (j - 1, j + 1):
+                if 0 <= other < fibers and own > 0.0:
+                    shift = starts[x, other]
+                    overlap, norm = 0.0, 1e-7 * own
+                    for y in range(max(first, shift), min(last, shift + width)):
+                        overlap += ivar[x, y] * profiles[x, other, y - shift] * shape[y - start]
+                        norm += ivar[x, y] * profiles[x, other, y - shift] ** 2
+                    ratio = overlap / norm
+                    for y in range(max(first, shift), min(last, shift + width)):
+                        shape[y - start] -= ratio * profiles[x, other, y - shift]
+            response, signal, variance = 0.0, 0.0, 0.0
+            for y in range(first, last):
+                w = ivar[x, y] * shape[y - start]
+                weight[x, y] = w
+                response += w * profiles[x, j, y - start]
+                signal += w * rate[x, y]
+                variance += w * shape[y - start]
+            sums[0, x, j], sums[1, x, j], sums[2, x, j] = response, signal, variance
+
+
+@kernel
+def _solve_column(
+    starts: np.ndarray,
+    profiles: np.ndarray,
+    data: np.ndarray,
+    ivar: np.ndarray,
+    band: np.ndarray,
+    flux: np.ndarray,
+) -> None:
+    """Fit all fibers of one column, leaving the banded LDL' (1/D first) in ``band``."""
+    fibers, width = profiles.shape
+    rows, reach = len(data), band.shape[1]
+    for j in range(fibers):
+        start = starts[j]
+        first, last = max(start, 0), min(start + width, rows)
+        total, own = 0.0, 0.0
+        for y in range(first, last):
+            w = profiles[j, y - start] * ivar[y]
+            total += w * data[y]
+            own += w * profiles[j, y - start]
+        band[j, 0] = own
+        for k in range(1, reach):
+            overlap = 0.0
+            if k <= j:
+                shift = starts[j - k]
+                for y in range(max(first, shift), min(last, shift + width)):
+                    overlap += profiles[j, y - start] * ivar[y] * profiles[j - k, y - shift]
+            band[j, k] = overlap
+        pivot = own
+        for k in range(min(reach - 1, j), 0, -1):
+            value = band[j, k]
+            for m in range(k + 1, min(reach, j + 1)):
+                if band[j - m, 0] > 0.0:
+                    value -= band[j, m] * band[j - k, m - k] / band[j - m, 0]
+            band[j, k] = value * band[j - k, 0]
+            pivot -= band[j, k] * value
+            total -= band[j, k] * flux[j - k]
+        # A fiber with no pixels of its own drops out of the system.
+        band[j, 0] = 1.0 / pivot if pivot > 1e-10 * own and pivot > 1e-290 else 0.0
+        flux[j] = total
+    for j in range(fibers - 1, -1, -1):
+        total = flux[j] * band[j, 0]
+        for k in range(1, min(reach, fibers - j)):
+            total -= band[j + k, k] * flux[j + k]
+        flux[j] = total
+
+
+@kernel
+def extract(
+    starts: np.ndarray,
+    profiles: np.ndarray,
+    data: np.ndarray,
+    variance: np.ndarray,
+    flags: np.ndarray,
+    slope: float,
+    reach: int,
+    out: np.ndarray,
+    union: np.ndarray,
+) -> None:
+    """Extract all fibers together; masked pixels have infinite ``variance``.
+
+    The second pass takes photon noise (``slope`` per unit of data) from the model,
+    as weights from the data would favor pixels that fluctuated low. ``out``
+    (3, columns, fibers) gets the flux, its variance and the share of the profile
+    on usable pixels. ``reach`` is the most fibers that touch one pixel.
+    """
+    columns, fibers, width = profiles.shape
+    rows = data.shape[1]
+    band, inverse = np.empty((fibers, reach)), np.empty((fibers, reach))
+    ivar, model = np.empty(rows), np.empty(rows)
+    for x in range(columns):
+        flux, observed, noise = out[0, x], data[x], variance[x]
+        for y in range(rows):
+            ivar[y] = 1.0 / noise[y]
+            model[y] = 0.0
+        _solve_column(starts[x], profiles[x], observed, ivar, band, flux)
+        for j in range(fibers):
+            start, share, seen = starts[x, j], 0.0, 0
+            for y in range(max(start, 0), min(start + width, rows)):
+                value = profiles[x, j, y - start]
+                model[y] += flux[j] * value
+                share += value if ivar[y] > 0.0 else 0.0
+                seen |= flags[x, y] if value > 0.02 else 0
+            out[2, x, j], union[x, j] = share, seen
+        for y in range(rows):
+            change = slope * (max(model[y], 0.0) - max(observed[y], 0.0))
+            ivar[y] = 1.0 / max(noise[y] + change, 0.5 * noise[y])
+        _solve_column(starts[x], profiles[x], observed, ivar, band, flux)
+
+        # The band of the inverse follows from the factors alone (Takahashi's recursion).
+        for j in range(fibers - 1, -1, -1):
+            near = min(reach, fibers - j)
+            for k in range(near - 1, -1, -1):
+                total = 0.0 if k else band[j, 0]
+                for m in range(1, near):
+                    total -= band[j + m, m] * inverse[j + min(k, m), abs(k - m)]
+                inverse[j, k] = total
+            out[1, x, j] = inverse[j, 0] if band[j, 0] > 0.0 else np.inf

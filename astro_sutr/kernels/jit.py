@@ -1,0 +1,31 @@
+"""The compiler settings that all kernels share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package nor the user's cache is writable.
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function. NaN marks missing data, so no flag may assume finite values."""
+    return _compile(function, {"contract"})
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function whose sums over pixels may be split across vector lanes."""
+    return _compile(function, {"contract", "reassoc"})
+
+
+def plain(array: ArrayLike, dtype: DTypeLike = np.float64) -> np.ndarray:
+    """Return a native, contiguous, writable array, so that a kernel has one signature."""
+    return np.require(array, dtype, ["C", "W", "A", "E"])

@@ -1,0 +1,1 @@
+"""Algorithms on plain arrays, in electrons and seconds. Nothing here imports astropy."""

@@ -1,0 +1,149 @@
+"""The light curves of an image: its sources', and its background's."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import RBFInterpolator
+
+from ..kernels import binning
+from ..kernels.pool import spans
+from . import curves, field
+from .bins import Bins, Curves, bin_ramps, fit_bins
+from .light import Light, Sky
+from .ramps import Ramps
+from .robust import median, quantile, ratio
+from .survey import Survey
+
+BINS = 64
+BACKGROUND_CELL = 128
+BLEND_CELLS = 32  # along each side of the frame
+
+
+def _background(rate: np.ndarray, noise: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """Map the level between the sources, from the lower quartile of coarse cells."""
+    step = 3 if rate.size > 2**18 else 1
+    values = np.where(use, rate + 0.674 * noise, np.nan)
+    overall = np.nan_to_num(quantile(values[::step, ::step].ravel(), 0.25))
+    level = np.full(rate.shape, overall, np.float32)
+    if min(rate.shape) >= 2 * BACKGROUND_CELL:
+        for y in spans(rate.shape[0], BACKGROUND_CELL):
+            for x in spans(rate.shape[1], BACKGROUND_CELL):
+                cell = values[y, x][::step, ::step].ravel()
+                if np.isfinite(cell).sum() > 100:
+                    level[y, x] = quantile(cell, 0.25)
+    return level
+
+
+def _find_sources(
+    ramps: Ramps, survey: Survey, usable: np.ndarray, regions: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which pixels are bright sources, which are background, and its level."""
+    time = max(survey.time, 1e-30)
+    noise = np.sqrt(2 * ramps.read_var / time + np.abs(survey.rate) + ramps.dark) / np.sqrt(time)
+    between = usable if regions is None else usable & (regions == 0)
+    level = _background(survey.rate, noise, between if between.mean() > 0.1 else usable)
+    excess = survey.rate - level
+    bright = usable & (excess > 8 * noise + 0.25 * np.abs(level))
+    empty = usable & (excess < 3 * noise + 0.25 * np.abs(level))
+    # Hot pixels stand alone and do not follow b, so they serve only if nothing else does.
+    lit = excess > 4 * noise
+    beside = np.zeros_like(lit)
+    beside[:, 1:] |= lit[:, :-1]
+    beside[:, :-1] |= lit[:, 1:]
+    beside[1:] |= lit[:-1]
+    beside[:-1] |= lit[1:]
+    if regions is None and np.sum(bright & beside) > max(4, 0.05 * bright.sum()):
+        bright &= beside
+    return bright, empty, level
+
+
+def _label(groups: np.ndarray, count: int) -> np.ndarray:
+    """Cut each group's pixels (0 for none), in the order they lie, into BINS equal bins."""
+    label = np.full(groups.shape, -1, np.int32)
+    boxes = ndimage.find_objects(groups, count)
+    for group, box in enumerate(boxes):
+        if box is not None:
+            members = groups[box] == group + 1
+            size = int(members.sum())
+            label[box][members] = group * BINS + np.arange(size) * BINS // size
+    return label
+
+
+def _background_curve(bins: Bins, labels: np.ndarray) -> Sky | None:
+    """Return the background's curve, if it has light enough to have one."""
+    found = fit_bins(bins, labels[None])
+    if not found.measured[0]:
+        return None
+    field.share(found, np.zeros((1, 1)), bins.timing, 1)
+    b, covariance = found.b[0], found.covariance[0]
+    # Counts that fall are drifts of the electronics, not light.
+    if b.min() < -0.3 or median(np.diag(covariance)) > 0.2**2:
+        return None
+    return Sky(found.b, b, covariance)
+
+
+def _blend(regions: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return weights (cells, regions) that interpolate between regions, and each pixel's cell."""
+    cells = [np.arange(size) * min(BLEND_CELLS, size) // size for size in regions.shape]
+    middles = [np.bincount(cell, np.arange(len(cell))) / np.bincount(cell) for cell in cells]
+    points = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, 2)
+    weights = np.ones((len(points), 1))
+    if len(places) > 1:
+        unit = np.eye(len(places))
+        weights = RBFInterpolator(places, unit, kernel="linear", smoothing=1e-6)(points)
+    return weights, cells[0][:, None] * len(middles[1]) + cells[1]
+
+
+def _measure_sources(
+    bins: Bins, labels: np.ndarray, level: np.ndarray, sky: Sky | None, whole: bool
+) -> tuple[Curves, Sky | None]:
+    """Fit the sources net of the background, or with it if it is the same light."""
+    found = fit_bins(bins, labels[:-1], level, None if sky is None else sky.value)
+    if sky is None:
+        return found, None
+    share = ratio(level.sum(axis=1), found.flux)
+    found.covariance += share[:, None, None] ** 2 * sky.covariance
+    weights = bins.timing.weights
+    if whole and found.measured[0] and found.seen.all():
+        apart = curves.differ(found.b[0] - sky.value, found.covariance[0] + sky.covariance, weights)
+        if not apart and curves.differ(sky.value - 1, sky.covariance, weights):
+            return fit_bins(bins, labels.reshape(1, -1)), None
+    return found, sky
+
+
+def measure_image(
+    ramps: Ramps, survey: Survey, regions: np.ndarray | None, where: np.ndarray | None
+) -> Light:
+    """Measure one curve for the frame, or one for each of the regions numbered from 1."""
+    usable = survey.usable if where is None else survey.usable & where
+    bright, empty, level = _find_sources(ramps, survey, usable, regions)
+    count = 1 if regions is None else int(regions.max())
+    owner = np.int32(1) if regions is None else regions
+    groups = (bright * owner).astype(np.int32)
+    contrast = bool(groups.any())
+    if contrast:
+        groups[empty] = count + 1
+    else:  # A flat or a dark: there is no background to tell from the light.
+        groups = (usable * owner).astype(np.int32)
+    label = _label(groups, count + 1)
+    labels = np.arange((count + 1) * BINS).reshape(-1, BINS)
+    bins = bin_ramps(ramps, survey, lambda w: (label[w], label[w] >= 0), labels.size)
+
+    sky, below = None, np.zeros((count, BINS))
+    if contrast:
+        sky = _background_curve(bins, labels[-1])
+        source = (label >= 0) & (label < count * BINS)
+        below = np.bincount(label[source], level[source], count * BINS).reshape(count, BINS)
+        below *= bins.stats[labels[:-1], binning.W] > 0
+    found, sky = _measure_sources(bins, labels, below, sky, regions is None)
+
+    places, blends = np.zeros((1, 1)), np.empty((0, 1))
+    index = np.broadcast_to(np.int32(0), ramps.shape)
+    if regions is not None:
+        places = np.array(ndimage.center_of_mass(regions > 0, regions, np.arange(1, count + 1)))
+        blends, cell = _blend(regions, places)
+        index = np.where(regions > 0, regions - 1, count + cell).astype(np.int32)
+    field.share(found, places, ramps.timing, ramps.stream.threads)
+    own = 1 + np.arange(count + len(blends))
+    # Dark current and hot pixels follow neither curve, so a constant is always allowed.
+    second = own if sky is None else np.full(len(own), own[-1] + 1)
+    return Light(found, sky, blends, np.stack([own, second, 0 * own], axis=1), index)
