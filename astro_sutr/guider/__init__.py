@@ -1,0 +1,1 @@
+"""Guide camera data: reading it, and turning it into a light curve."""

@@ -1,0 +1,95 @@
+"""Delimited text as people and spreadsheets save it."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Callable
+
+from ..exceptions import SutrError
+
+_MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+
+
+def decode(content: bytes) -> str:
+    """Return a file's text. The columns that matter are ASCII, so a wrong code page is harmless."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content[:200].count(0) > len(content[:200]) // 3:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        string = content.decode(encoding)
+    except UnicodeDecodeError:
+        string = content.decode("cp1252", errors="replace")
+    string = unicodedata.normalize("NFKC", string).replace("\u2212", "-")
+    return re.sub("[\ufeff\u200b\x1a\0]", "", re.sub(r"\r+\n?", "\n", string))
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = re.sub(r"(\d{4}-\d\d-\d\d) (?=\d\d:)", r"\1T", " ".join(line.split()))
+    try:
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+    except csv.Error:
+        return [line]
+
+
+def read_columns(
+    string: str, is_header: Callable[[list[str]], bool]
+) -> tuple[list[str], list[tuple[int, list[str]]]] | None:
+    """Return the names in the header row, and the rows below it with their line numbers."""
+    lines = string.split("\n")
+    for start, line in enumerate(lines[:200]):
+        for delimiter in _DELIMITERS:
+            names = _cells(line.lstrip("# ").rstrip(), delimiter)
+            if is_header(names):
+                break
+        else:
+            continue
+        rows = [
+            (number, _cells(row, delimiter))
+            for number, row in enumerate(lines[start + 1 :], start + 2)
+            if not row.lstrip().startswith("#")
+        ]
+        rows = [(number, cells) for number, cells in rows if any(cells) and cells != names]
+        # A title can hold the columns' names too; the real header then follows it.
+        if any(
+            is_header(_cells(later, other))
+            for later in lines[start + 1 : start + 6]
+            for other in _DELIMITERS
+        ) and not re.search(r"\d\d", lines[start + 1]):
+            continue
+        width = max(k for k, name in enumerate(names) if name) + 1
+        for number, cells in rows:
+            if any(cells[len(names) :]) or (len(cells) < width and delimiter == " "):
+                raise SutrError(
+                    f"line {number} has {len(cells)} fields but the header has {len(names)}; with "
+                    "decimal commas, separate the fields with semicolons."
+                )
+        return names, [(number, cells + [""] * (len(names) - len(cells))) for number, cells in rows]
+    return None
+
+
+def is_missing(cell: str) -> bool:
+    """Say whether a cell stands for no value."""
+    return cell.strip().lower() in _MISSING
+
+
+def to_number(cell: str) -> float:
+    """Read a number with a decimal point or comma, or a percentage; raise ValueError if it is none."""
+    cell = re.sub(r"[ ']", "", cell)
+    if cell.endswith("%"):
+        return to_number(cell[:-1]) / 100
+    if "," in cell and "." in cell:  # The one that comes first separates thousands.
+        cell = cell.replace(min(",", ".", key=cell.index), "")
+    if "_" in cell:
+        raise ValueError(cell)
+    return float(cell.replace(",", "."))

@@ -1,0 +1,120 @@
+"""Between FITS headers, which real files bend, and plain dictionaries."""
+
+import json
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .provenance import describe
+
+COMMENTARY = ("COMMENT", "HISTORY")
+
+# Cards that describe how one HDU is stored, and would be wrong anywhere else.
+STRUCTURAL = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|BUNIT|CHECKSUM|DATASUM"
+    r"|EXTNAME|EXTVER|INHERIT|END|CONTINUE|TFIELDS|T(TYPE|FORM)\d+|THEAP|ZIMAGE|ZSIMPLE|ZTENSION"
+    r"|ZBITPIX|ZNAXIS\d*|ZTILE\d+|ZCMPTYPE|Z(NAME|VAL)\d+|ZEXTEND|Z[PG]COUNT|ZHECKSUM|ZDATASUM"
+    r"|ZQUANTIZ|ZDITHER0|ZBLANK"
+)
+
+_CARD = re.compile(r"(?:HIERARCH +([^=]+?) *|(.{8}))= ?(.*)", re.DOTALL)
+_STRING = re.compile(r" *'((?:[^']|'')*)'")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([EeDd][+-]?\d+)?", re.ASCII)
+
+
+def _decode(card: bytes) -> str:
+    try:
+        return card.decode()
+    except UnicodeDecodeError:
+        return card.decode("cp1252", errors="replace")
+
+
+def split_cards(raw: bytes) -> list[str]:
+    """Return a header's cards as text, reading bytes that are not UTF-8 as Windows-1252."""
+    cards = []
+    for start in range(0, len(raw), 80):
+        card = _decode(raw[start : start + 80]).replace("\0", " ").rstrip()
+        if card == "END":
+            break
+        if card:
+            cards.append(card)
+    return cards
+
+
+def _value(field: str) -> Any:
+    if match := _STRING.match(field):
+        return match[1].replace("''", "'").rstrip()
+    token = field.split("/")[0].strip()
+    if token in ("T", "F", ""):
+        return token == "T" if token else None
+    if not _NUMBER.fullmatch(token):
+        return token
+    if token.lstrip("+-").isdigit():
+        return int(token) if abs(int(token)) < 2**63 else token
+    return float(token.upper().replace("D", "E"))
+
+
+def parse_cards(cards: list[str]) -> dict[str, Any]:
+    """Return the cards' values. One that breaks the standard is kept as text."""
+    values: dict[str, Any] = {}
+    key = ""
+    for card in cards:
+        name = card[:8].strip().upper()
+        if name in COMMENTARY:
+            values.setdefault(name, []).append(card[8:].strip())
+        elif name == "CONTINUE":
+            if isinstance(values.get(key), str) and values[key].endswith("&"):
+                more = _STRING.match(card[8:])
+                values[key] = values[key][:-1] + (more[1].replace("''", "'") if more else "")
+        elif name and (match := _CARD.match(card)):
+            key = (match[1] or match[2]).strip().upper()
+            if key in values:  # As in astropy, the first of a repeated keyword counts.
+                key = ""
+            else:
+                values[key] = _value(match[3])
+    return {key: item.rstrip() if isinstance(item, str) else item for key, item in values.items()}
+
+
+def _printable(string: str) -> str:
+    return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], string)
+
+
+def _card_value(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    plain = describe(value)
+    return _printable(plain if isinstance(plain, str) else json.dumps(plain))
+
+
+def to_header(meta: Mapping[str, Any]) -> fits.Header:
+    """Return a valid FITS header for any metadata; what FITS cannot hold becomes text."""
+    if isinstance(meta, fits.Header):
+        return meta.copy()
+    header = fits.Header()
+    for key, value in meta.items():
+        name = _printable(str(key)).replace("=", "-").strip()[:60]
+        if name.upper() in COMMENTARY:
+            for line in [value] if isinstance(value, str) else value:
+                header[name.upper()] = _printable(str(line))
+        elif name and not STRUCTURAL.fullmatch(name.upper()):
+            if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], str):
+                value = value[0]  # ccdproc logs (value, comment)
+            name = name if re.fullmatch(r"[\w-]{1,8}", name) else f"HIERARCH {name}"
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("error")
+                    card = fits.Card(name, _card_value(value))
+                    card.verify("exception")
+                    header.append(fits.Card.fromstring(card.image), end=True)
+            except (ValueError, Warning, fits.VerifyError):
+                header["COMMENT"] = f"{name} = {_card_value(value)}"
+    return header

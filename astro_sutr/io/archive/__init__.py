@@ -1,0 +1,1 @@
+"""The ASDF extension, and archives that are written whole and checked when read."""

@@ -1,0 +1,72 @@
+"""asdf's entry points. Every program that uses asdf loads this, so it imports little."""
+
+from importlib import import_module, resources
+from typing import Any
+
+from asdf.extension import ManifestExtension
+from asdf.resource import DirectoryResourceMapping
+
+ROOT = "asdf://astro_sutr"
+
+# Newest first: that one is written, and the others keep old files readable.
+MANIFESTS = ("astro_sutr-1.0.0",)
+
+_CLASSES = {
+    "bvector": "astro_sutr.bvector.BVector",
+    "ramp_cube": "astro_sutr.cube.RampCube",
+    "rate_image": "astro_sutr.image.RateImage",
+    "reduction": "astro_sutr.reduction.Reduction",
+    "traces": "astro_sutr.traces.Traces",
+}
+
+
+class _Converter:
+    """Hands one class to its pair of functions in `trees`."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self.tags, self.types = name, [f"{ROOT}/tags/{name}-*"], [_CLASSES[name]]
+
+    def to_yaml_tree(self, item: Any, tag: str, context: Any) -> dict[str, Any]:
+        return getattr(import_module(".trees", __package__), f"{self._name}_to_tree")(item)
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, context: Any) -> Any:
+        return getattr(import_module(".trees", __package__), f"{self._name}_from_tree")(node)
+
+
+class _SpectrumConverter:
+    """Lets a fiber's spectrum go into any ASDF tree, as the plain `Spectrum` that it is."""
+
+    tags: list[str] = []  # noqa: RUF012
+    types = ["astro_sutr.spectrum.FiberSpectrum"]  # noqa: RUF012
+
+    def select_tag(self, item: Any, tags: list[str], context: Any) -> None:
+        return None
+
+    def to_yaml_tree(self, item: Any, tag: str, context: Any) -> Any:
+        from specutils import Spectrum
+
+        parts = {
+            name: getattr(item, name) for name in ("flux", "spectral_axis", "uncertainty", "mask")
+        }
+        return Spectrum(**parts, spectral_axis_index=0)
+
+    def from_yaml_tree(self, node: Any, tag: str, context: Any) -> Any:
+        raise NotImplementedError("this converter has no tag, so it is never read")
+
+
+def get_extensions() -> list[ManifestExtension]:
+    """Return one extension for each version of the format."""
+    converters = [*map(_Converter, _CLASSES), _SpectrumConverter()]
+    return [
+        ManifestExtension.from_uri(f"{ROOT}/manifests/{name}", converters=converters)
+        for name in MANIFESTS
+    ]
+
+
+def get_resource_mappings() -> list[DirectoryResourceMapping]:
+    """Return the schemas and manifests."""
+    folder = resources.files(__package__) / "resources"
+    return [
+        DirectoryResourceMapping(folder / kind, f"{ROOT}/{kind}/")
+        for kind in ("schemas", "manifests")
+    ]

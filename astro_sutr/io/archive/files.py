@@ -1,0 +1,56 @@
+"""Writing and reading archives."""
+
+import warnings
+from typing import Any
+
+from ...exceptions import SutrError
+from ..files import atomic, naming
+from . import integrity
+
+KEY = "astro_sutr"
+
+
+def write_archive(item: Any, path: Any, overwrite: bool = False) -> None:
+    """Write one object, under the tree's key ``astro_sutr``."""
+    import asdf  # slow to load, and many reductions never write
+
+    with naming(path), atomic(path, overwrite) as partial:
+        asdf.AsdfFile({KEY: item, **integrity.PLACEHOLDER}).write_to(
+            partial, all_array_storage="internal"
+        )
+        integrity.seal(partial)
+
+
+def read_archive(path: Any, kinds: tuple[type, ...]) -> Any:
+    """Read the file's one object of the given classes into memory, strictly."""
+    import asdf
+    from asdf.exceptions import AsdfConversionWarning, AsdfPackageVersionWarning
+
+    with naming(path):
+        integrity.check(path)
+        try:
+            with asdf.config_context() as config, warnings.catch_warnings():
+                config.validate_on_read, config.warn_on_failed_conversion = True, False
+                # The tags say whether we can read it; the versions that wrote it do not.
+                warnings.simplefilter("ignore", AsdfPackageVersionWarning)
+                warnings.simplefilter("error", AsdfConversionWarning)
+                with (
+                    open(path, "rb") as file,
+                    asdf.open(
+                        file, lazy_load=False, memmap=False, validate_checksums=True
+                    ) as archive,
+                ):
+                    items = list(archive.tree.values())
+        except AsdfConversionWarning as error:
+            raise SutrError(
+                f"a newer astro_sutr or another package wrote it; upgrade ({error})."
+            ) from error
+        except Exception as error:  # asdf, yaml and numpy each have their own kinds.
+            reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
+            raise SutrError(f"{integrity.DAMAGED}, or breaks its schema: {reason}") from error
+        found = [item for item in items if isinstance(item, kinds)]
+        if len(found) != 1:
+            ours = [type(item).__name__ for item in items if type(item).__module__.startswith(KEY)]
+            wanted = " or ".join(kind.__name__ for kind in kinds)
+            raise SutrError(f"it holds {', '.join(ours) or 'nothing of ours'}, not one {wanted}.")
+        return found[0]

@@ -1,0 +1,269 @@
+"""Each stored class as a tree of arrays, strings and numbers, and back.
+
+Units are strings and times are numbers, so that plain asdf reads every array.
+"""
+
+from collections.abc import Mapping
+from datetime import datetime
+from types import SimpleNamespace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import StdDevUncertainty
+from astropy.time import Time
+
+from ...bvector import BVector
+from ...config import MAX_ASDF_DEPTH
+from ...cube import RampCube
+from ...exceptions import SutrError
+from ...headers import parse_cards, split_cards
+from ...image import RateImage
+from ...provenance import text
+from ...reduction import Reduction
+from ...spectra import SpectrumArrays
+from ...traces import Traces
+
+Tree = dict[str, Any]
+
+
+def storable(value: Any, depth: int = 0) -> Any:
+    """Return metadata in a form that ASDF holds; what it has no form for becomes text."""
+    if depth > MAX_ASDF_DEPTH - 16:
+        raise SutrError("the metadata are nested too deeply, or contain themselves; flatten them.")
+    if isinstance(value, fits.Header):
+        value = parse_cards(split_cards(value.tostring().encode()))
+    if isinstance(value, Mapping):
+        return {
+            key if type(key) is int else text(key): storable(item, depth + 1)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [storable(item, depth + 1) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(
+        value, bool | float | complex | u.Quantity | u.UnitBase | Time | datetime
+    ):
+        return value
+    if isinstance(value, np.ndarray):
+        return value if value.dtype.kind in "biufcU" else storable(value.tolist(), depth)
+    return int(value) if isinstance(value, int) and abs(value) < 2**63 - 2 else text(value)
+
+
+def _present(**items: Any) -> Tree:
+    return {key: value for key, value in items.items() if value is not None}
+
+
+def _array(node: Tree, key: str) -> Any:
+    # A copy of a lazy array outlives the file.
+    value = node.get(key)
+    return (
+        None if value is None else np.array(value, copy=None if type(value) is np.ndarray else True)
+    )
+
+
+def _quantity_to_tree(value: u.Quantity | None) -> Tree | None:
+    return None if value is None else {"value": np.array(value.value), "unit": str(value.unit)}
+
+
+def _quantity(node: Tree, key: str) -> u.Quantity | None:
+    return u.Quantity(_array(node[key], "value"), node[key]["unit"]) if key in node else None
+
+
+def _time_to_tree(time: Time | None) -> Tree | None:
+    return (
+        None
+        if time is None
+        else {"jd1": float(time.jd1), "jd2": float(time.jd2), "scale": time.scale}
+    )
+
+
+def _time(node: Tree) -> Time | None:
+    if "start" not in node:
+        return None
+    time = Time(
+        node["start"]["jd1"], node["start"]["jd2"], format="jd", scale=node["start"]["scale"]
+    )
+    time.format = "isot"
+    return time
+
+
+def _clock_to_tree(b: BVector) -> Tree:
+    return _present(
+        intervals=None if b.intervals is None else b.intervals.value, start=_time_to_tree(b.start)
+    )
+
+
+def _clock(node: Tree) -> Any:
+    intervals = _array(node, "intervals")
+    return SimpleNamespace(
+        intervals=None if intervals is None else intervals * u.s, start=_time(node)
+    )
+
+
+def bvector_to_tree(b: BVector) -> Tree:
+    """Store a `BVector`."""
+    return {
+        "value": b.value,
+        "covariance": b.covariance,
+        "meta": storable(b.meta),
+        **_clock_to_tree(b),
+    }
+
+
+def bvector_from_tree(node: Tree) -> BVector:
+    """Rebuild a `BVector`."""
+    return BVector(
+        _array(node, "value"), _array(node, "covariance"), meta=node["meta"], **vars(_clock(node))
+    )
+
+
+def ramp_cube_to_tree(cube: RampCube) -> Tree:
+    """Store a `RampCube`."""
+    return _present(
+        data=cube.data,
+        unit=str(cube.unit),
+        times=np.concatenate(cube._groups),
+        group_sizes=np.array([len(group) for group in cube._groups]),
+        read_numbers=cube._numbers,
+        mask=None if cube.mask is None else np.array(cube.mask),
+        flags=None if cube.flags is None else np.array(cube.flags),
+        start=_time_to_tree(cube.start),
+        wcs=cube.wcs,
+        meta=storable(cube.meta),
+        inputs=cube._inputs,
+        plan=cube._plan,
+        **{name: _quantity_to_tree(getattr(cube, name)) for name in RampCube._CALIBRATIONS},
+    )
+
+
+def ramp_cube_from_tree(node: Tree) -> RampCube:
+    """Rebuild a `RampCube`."""
+    cube = RampCube(
+        _array(node, "data"),
+        unit=node["unit"],
+        times=np.split(_array(node, "times"), np.cumsum(_array(node, "group_sizes"))[:-1]),
+        mask=_array(node, "mask"),
+        flags=_array(node, "flags"),
+        start=_time(node),
+        wcs=node.get("wcs"),
+        meta=node["meta"],
+        **{name: _quantity(node, name) for name in RampCube._CALIBRATIONS},
+    )
+    cube._numbers, cube._inputs, cube._plan = (
+        _array(node, "read_numbers"),
+        list(node["inputs"]),
+        dict(node["plan"]),
+    )
+    return cube
+
+
+def rate_image_to_tree(image: RateImage) -> Tree:
+    """Store a `RateImage`."""
+    error = image.uncertainty
+    if error is not None:
+        error = (
+            error if isinstance(error, StdDevUncertainty) else error.represent_as(StdDevUncertainty)
+        )
+        error = np.asarray(error.quantity.to_value(image.unit))
+    arrays = {
+        name: getattr(image, name) for name in ("data", "mask", "flags", "chi2", "dof", "wcs")
+    }
+    return _present(unit=str(image.unit), error=error, meta=storable(image.meta), **arrays)
+
+
+def rate_image_from_tree(node: Tree) -> RateImage:
+    """Rebuild a `RateImage`."""
+    error = _array(node, "error")
+    return RateImage(
+        _array(node, "data"),
+        unit=node["unit"],
+        uncertainty=None if error is None else StdDevUncertainty(error, copy=False),
+        wcs=node.get("wcs"),
+        meta=dict(node["meta"]),
+        **{name: _array(node, name) for name in ("mask", "flags", "chi2", "dof")},
+    )
+
+
+def traces_to_tree(traces: Traces) -> Tree:
+    """Store `Traces`."""
+    tree = {name: getattr(traces, name) for name in Traces._FIELDS}
+    tree["wavelength"] = _quantity_to_tree(traces.wavelength)
+    if traces.profile is not None:
+        tree["profile"] = dict(zip(("offsets", "values"), traces.profile, strict=True))
+    return _present(meta=storable(traces.meta), **tree)
+
+
+def traces_from_tree(node: Tree) -> Traces:
+    """Rebuild `Traces`."""
+    profile = node.get("profile")
+    return Traces(
+        profile=profile and (_array(profile, "offsets"), _array(profile, "values")),
+        wavelength=_quantity(node, "wavelength"),
+        **{name: node[name] for name in ("integrated", "dispersion_axis", "meta")},
+        **{
+            name: _array(node, name) for name in ("centers", "sigma", "sky", "positions", "missing")
+        },
+    )
+
+
+_SPECTRUM_ARRAYS = ("flux", "error", "mask", "flags")
+
+
+def reduction_to_tree(result: Reduction) -> Tree:
+    """Store a `Reduction`, with its curves and spectra stacked into a few arrays."""
+    first, arrays, spectra = result.bvectors[0], result._spectrum_arrays, None
+    for b in result.bvectors:
+        same = b.intervals is first.intervals or np.array_equal(b.intervals, first.intervals)
+        if not same or (b.start is not first.start and b.start != first.start):
+            raise SutrError("the bvectors of one Reduction must have the same intervals and start.")
+    bvectors = {
+        "value": np.array([b.value for b in result.bvectors]),
+        "covariance": np.array([b.covariance for b in result.bvectors]),
+        "applied": result.applied,
+        "meta": [storable(b.meta) for b in result.bvectors],
+        **_clock_to_tree(first),
+    }
+    if arrays is not None:
+        spectra = _present(
+            unit=str(arrays.unit),
+            wavelength=_quantity_to_tree(arrays.wavelength),
+            meta=storable(arrays.meta),
+            **{name: getattr(arrays, name) for name in _SPECTRUM_ARRAYS},
+        )
+    return _present(
+        image=result.image,
+        model=result.model,
+        bvectors=bvectors,
+        sky=result.sky,
+        spectra=spectra,
+        traces=result.traces,
+        provenance=storable(result.provenance),
+    )
+
+
+def reduction_from_tree(node: Tree) -> Reduction:
+    """Rebuild a `Reduction`."""
+    curves, spectra = node["bvectors"], node.get("spectra")
+    clock, parts = (
+        _clock(curves),
+        (_array(curves, "value"), _array(curves, "covariance"), curves["meta"]),
+    )
+    if spectra is not None:
+        spectra = SpectrumArrays(
+            **{name: _array(spectra, name) for name in _SPECTRUM_ARRAYS},
+            unit=u.Unit(spectra["unit"]),
+            wavelength=_quantity(spectra, "wavelength"),
+            meta=list(spectra["meta"]),
+        )
+    return Reduction(
+        node["image"],
+        [BVector._on(clock, *one) for one in zip(*parts, strict=True)],
+        _array(curves, "applied"),
+        sky=node.get("sky"),
+        spectra=spectra,
+        traces=node.get("traces"),
+        provenance=node["provenance"],
+    )

@@ -1,0 +1,140 @@
+"""Calibration maps from files, and fitting them to a cube's frame."""
+
+import os
+import re
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .. import checks
+from ..cube import RampCube
+from ..exceptions import SutrError, SutrUnitsError
+from ..image import RateImage
+from ..provenance import file_record
+from ..reduction import Reduction
+from .apogee import hdf5
+from .archive.files import read_archive
+from .files import is_path, kind_of, naming
+from .hdus import scan
+from .keywords import MissingTime, parse_unit
+
+_UNITS = {"gain": checks.GAIN, "read_noise": u.electron, "saturation": u.adu}
+_DETECTOR_HDUS = {"read_noise": 1, "gain": 2, "linearity": 3}
+
+
+def detector_value(path: Any, name: str) -> np.ndarray:
+    """Return the read noise, gain or linearity in an APOGEE ``apDetector`` file."""
+    hdus, index = scan(path), _DETECTOR_HDUS[name]
+    if len(hdus) <= index or not hdus[index].shape:
+        raise SutrError(f"it has no {name} in HDU {index}; give an apDetector file.")
+    return hdus[index].array().astype(float)
+
+
+def _dark_ramp(path: Any) -> RampCube:
+    try:
+        return RampCube.read(path)
+    except MissingTime:  # A master dark that starts at the first read, as apDark does.
+        dark = RampCube.read(path, read_time=1 * u.s)
+    dark._plan = {"untimed": True}
+    return dark
+
+
+def _read(name: str, path: Any) -> Any:
+    kind, filename = kind_of(path), os.path.basename(path)
+    if kind == "asdf":
+        found = read_archive(path, (Reduction, RateImage, RampCube))
+        return found.image if isinstance(found, Reduction) else found
+    if kind == "hdf5":
+        with hdf5(path) as file:  # ApogeeReduction.jl keeps to 90% of its measured levels.
+            return 0.9 * file[f"{name}_values"][()] * u.adu
+    if filename.startswith("apDetector") and name in _DETECTOR_HDUS:
+        return detector_value(path, name) * _UNITS.get(name, 1)
+
+    hdus = scan(path)
+    images = [hdu for hdu in hdus if hdu.shape]
+    if not images:
+        raise SutrError(f"it holds no image to use as {name}.")
+    first = images[0]
+    stated = first.header.get("BUNIT") or hdus[0].header.get("BUNIT")
+    if name == "dark":
+        unit = parse_unit(stated)
+        if unit not in checks.COUNT_RATES:
+            if len(first.shape) > 2 or sum(hdu.shape == first.shape for hdu in images) > 2:
+                return _dark_ramp(path)
+            raise SutrUnitsError(
+                f"dark has BUNIT {stated!r}; a dark image must be in electron/s or adu/s."
+            )
+    elif name not in _UNITS:
+        return first.array()
+    elif re.match(r"rdnoise_(apo|lco)_", filename):  # ApogeeReduction.jl: adu, with 1 for unknown
+        return np.where(first.array() == 1, np.nan, first.array()) * u.adu
+    else:
+        unit = parse_unit(stated) or _UNITS[name]
+    values = first.array().astype(float)
+    for hdu in images:
+        if hdu.name == "MASK" and hdu.shape == first.shape:
+            values[hdu.array() != 0] = np.nan
+    return values * unit
+
+
+def _fitted(name: str, value: Any, cube: RampCube) -> Any:
+    """Adapt a map for the instrument's outputs, or its array with or without border."""
+    geometry, frame = cube._plan.get("geometry", {}), cube.shape[1:]
+    if not isinstance(value, np.ndarray) or "outputs" not in geometry or len(frame) != 2:
+        return value
+    rows, columns, border = geometry["rows"], geometry["columns"], geometry.get("border", 4)
+    if value.shape == frame or frame[0] != rows or frame[1] < columns:
+        return value
+    if value.shape == (geometry["outputs"],) and name in _UNITS:
+        value = np.repeat(value, columns // len(value))[None]
+    elif value.shape[-2:] == (rows - 2 * border, columns - 2 * border):
+        value = np.pad(value, [(0, 0)] * (value.ndim - 2) + [(border, border)] * 2, "edge")
+    elif value.ndim < 2 or value.shape[-2] != rows or value.shape[-1] < columns:
+        return value
+    extra = max(frame[1] - value.shape[-1], 0)
+    return np.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, extra)], "edge")[..., : frame[1]]
+
+
+def _check(name: str, value: Any, cube: RampCube) -> None:
+    """Refuse now, while the file's name can be given, what a step would refuse."""
+    shape = np.shape(value) if isinstance(value, np.ndarray) else value.shape
+    if name in _UNITS:
+        setattr(cube._clone(), name, value)
+    elif name == "dark" and not isinstance(value, RampCube):
+        checks.quantity(name, value, *checks.COUNT_RATES)
+    if name == "linearity" and len(shape) < 3:
+        return
+    if isinstance(value, RampCube):
+        if len(shape) == 3 and value._plan.get("reference"):
+            return
+        shape = shape[1:]
+    checks.fits_pixels(name, shape[1:] if name == "linearity" else shape, cube.shape[1:])
+
+
+def load_calibration(name: str, value: Any, cube: RampCube) -> Any:
+    """Return a calibration for the cube. A path is read, and recorded among the cube's inputs."""
+    if not is_path(value):
+        return _fitted(name, value, cube)
+    path = os.path.expanduser(value)
+    with naming(path):
+        result = _fitted(name, _read(name, path), cube)
+        _check(name, result, cube)
+    cube._inputs.append(file_record(path, name))
+    return result
+
+
+def apply_detector(cube: RampCube, path: Any) -> None:
+    """Give a cube the noise, gain and linearity of an APOGEE ``apDetector`` file."""
+    with naming(path):
+        for name in ("read_noise", "gain"):
+            setattr(cube, name, _fitted(name, detector_value(path, name) * _UNITS[name], cube))
+        response = detector_value(path, "linearity") if len(scan(path)) > 3 else np.ones((1, 1))
+        if response.ndim != 2 or not np.isfinite(response).all():
+            raise SutrError(
+                f"its linearity has shape {response.shape}; it must be (terms, outputs)."
+            )
+    if response[0].all() and (np.any(response[0] != 1) or response[1:].any()):
+        terms = response.tolist()
+        cube._plan["linearity"] = {"coefficients": terms, "bias": "extrapolate", "response": True}
+    cube._inputs.append(file_record(path, "detector"))

@@ -1,0 +1,234 @@
+"""Finding the reads in FITS files: a cube, an extension or a file per read, or ``.apz``."""
+
+import errno
+import glob
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..config import check_size
+from ..exceptions import SutrError
+from ..provenance import text
+from .files import is_path, naming
+from .hdus import HDU, scan
+from .instruments import Instrument, identify
+from .stack import Stack
+
+_NOT_READS = re.compile(r"ERR|DQ|MASK|UNCERT|VAR|FLAGS|SAMP|TIME|REF|RESET|ZEROFRAME|BPM")
+
+
+@dataclass(frozen=True)
+class Read:
+    """One plane of an HDU, with the header values that are its own."""
+
+    hdu: HDU
+    plane: int
+    header: dict[str, Any]
+    number: int | None = None
+    quality: HDU | None = None
+
+
+@dataclass(frozen=True)
+class Container:
+    """The reads of one integration in stored order, and the exposure's header.
+
+    ``mean`` is the average difference, for a difference-coded file.
+    """
+
+    paths: list[str]
+    reads: list[Read]
+    header: dict[str, Any]
+    cards: list[list[str]]
+    instrument: Instrument
+    integrations: int = 1
+    mean: HDU | None = None
+    time_last: bool = False
+
+    @property
+    def frame(self) -> tuple[int, int]:
+        """Rows and columns of one read."""
+        shape = self.reads[0].hdu.shape
+        rows, columns = shape[-3:-1] if self.time_last else shape[-2:]
+        return rows, columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        """A type that holds every read."""
+        if self.mean is not None:
+            return np.dtype(np.uint16)
+        return np.result_type(*{read.hdu.dtype for read in self.reads})
+
+    def stack(self, dtype: np.dtype, convert: Callable[[np.ndarray], None]) -> Stack:
+        """Return the reads, with ``convert`` applied in place to each band of rows."""
+        for hdu in [read.hdu for read in self.reads] + ([self.mean] if self.mean else []):
+            hdu.prepare()
+
+        def fill(rows: slice, out: np.ndarray) -> None:
+            if self.mean is not None:
+                self._sum_differences(self.mean, rows, out)
+            elif self.time_last:
+                hdu, order = self.reads[0].hdu, [read.plane for read in self.reads]
+                for k, row in enumerate(range(rows.start, rows.stop)):
+                    out[:, k] = hdu.rows(row, slice(0, hdu.shape[-2])).T[order]
+            else:
+                for plane, read in zip(out, self.reads, strict=True):
+                    plane[...] = read.hdu.rows(read.plane, rows)
+            convert(out)
+
+        return Stack((len(self.reads), *self.frame), dtype, fill)
+
+    def _sum_differences(self, mean: HDU, rows: slice, out: np.ndarray) -> None:
+        step, total = mean.rows(0, rows), self.reads[0].hdu.rows(0, rows).astype(np.int32)
+        out[0] = total
+        for plane, read in zip(out[1:], self.reads[1:], strict=True):
+            total += step
+            total += read.hdu.rows(0, rows)
+            if total.view(np.uint32).max() > 0xFFFF:
+                raise SutrError(
+                    "the differences do not add up to 16-bit reads; copy the file again."
+                )
+            plane[...] = total
+
+
+def natural_key(path: Any) -> list[Any]:
+    """Return a key that sorts names by the numbers in them."""
+    parts = re.split(r"([0-9]+)", os.fspath(path))
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)]
+
+
+def expand(source: Any) -> list[str]:
+    """Return the files that a path, glob pattern or list names, in numeric order."""
+    if not is_path(source):
+        paths = list(source) if np.iterable(source) and not hasattr(source, "read") else [source]
+        if not paths or not all(map(is_path, paths)):
+            raise SutrError("source must be a path, a glob pattern, or a list of paths.")
+    elif os.path.exists(source) or not glob.has_magic(os.fspath(source)):
+        paths = [source]
+    elif not (paths := glob.glob(os.fspath(source))):
+        raise FileNotFoundError(errno.ENOENT, "No file matches this pattern", os.fspath(source))
+    check_size((len(paths), 1))
+    return sorted(map(os.fspath, paths), key=natural_key)
+
+
+def _exposure_header(hdus: list[HDU]) -> tuple[dict[str, Any], list[str]]:
+    """Merge the primary header with the first image's and the fullest image's."""
+    images = [hdu for hdu in hdus if hdu.shape and not _NOT_READS.match(hdu.name)]
+    fullest = [max(images, key=lambda hdu: len(hdu.cards))] if images else []
+    chosen = list({hdu.index: hdu for hdu in [hdus[0], *images[:2], *fullest]}.values())
+    header: dict[str, Any] = {}
+    for hdu in reversed(chosen):
+        header |= hdu.header
+    return header, [card for hdu in chosen for card in (*hdu.cards, "END")]
+
+
+def _candidates(hdus: list[HDU], instrument: Instrument) -> list[HDU]:
+    images = [hdu for hdu in hdus if len(hdu.shape) >= 2]
+    if "extension" in instrument:
+        images = [hdu for hdu in images if re.fullmatch(instrument["extension"], hdu.name, re.I)]
+    else:
+        named = [hdu for hdu in images if hdu.name in ("SCI", "DATA")]
+        images = named or [hdu for hdu in images if not _NOT_READS.match(hdu.name)]
+    if not images:
+        raise SutrError("the file holds no image data; give the raw file of a ramp.")
+    return images
+
+
+def _is_cube(hdu: HDU) -> bool:
+    return len(hdu.shape) > 2 and max(hdu.shape[:-2]) > 1
+
+
+def _is_difference_coded(images: list[HDU]) -> bool:
+    types = [hdu.dtype.name for hdu in images]
+    return types[:2] == ["int32", "uint16"] and set(types[2:]) <= {"int32"}
+
+
+def _same_frames(images: list[HDU]) -> None:
+    if len(shapes := {hdu.shape[-2:] for hdu in images}) > 1:
+        raise SutrError(f"the reads differ in shape, {sorted(shapes)}; they are not one ramp.")
+
+
+def _from_cubes(found: Container, cubes: list[HDU], integration: int | None) -> Container:
+    time_last = found.instrument.get("time_last", False)
+    cubes = [hdu for hdu in cubes if (hdu.name, hdu.shape) == (cubes[0].name, cubes[0].shape)]
+    if len(cubes[0].shape) > 4 - time_last:
+        raise SutrError(f"data of shape {cubes[0].shape} have too many axes for a ramp.")
+    each = cubes[0].shape[0] if len(cubes[0].shape) == 4 else 1
+    total, count = each * len(cubes), cubes[0].shape[-1 if time_last else -3]
+    check_size((count, 1))
+    if integration is not None and checks.whole("integration", integration) >= total:
+        raise SutrError(f"integration is {integration}, but the file has {total}, counted from 0.")
+    hdu, inner = cubes[(integration or 0) // each], (integration or 0) % each
+    numbers = [found.header.get(f"SLICE{k + 1:03d}") for k in range(count)]
+    known = all(type(number) is int for number in numbers)
+    reads = [Read(hdu, inner * count + k, {}, numbers[k] if known else None) for k in range(count)]
+    return replace(found, reads=reads, integrations=total, time_last=time_last)
+
+
+def _from_extensions(found: Container, hdus: list[HDU], images: list[HDU]) -> Container:
+    _same_frames(images)
+    if _is_difference_coded(images):
+        return replace(
+            found, reads=[Read(hdu, 0, hdu.header) for hdu in images[1:]], mean=images[0]
+        )
+    kinds = {re.sub(r"[\d_ -]+", "", hdu.name) for hdu in images if hdu.index}
+    if len(kinds) > 1:
+        raise SutrError(
+            f"its extensions are of different kinds ({', '.join(sorted(kinds))}), so this looks "
+            "like a fitted product; give the raw file of a ramp."
+        )
+    name = found.instrument.get("quality")
+    quality = {hdu.header.get("EXTVER"): hdu for hdu in hdus if hdu.name == name and hdu.shape}
+    _same_frames(images + list(quality.values()))
+    reads = [
+        Read(hdu, 0, hdu.header, None, quality.get(hdu.header.get("EXTVER"))) for hdu in images
+    ]
+    return replace(found, reads=reads)
+
+
+def open_file(path: str, instrument: str | None, integration: int | None = None) -> Container:
+    """Find the reads in one file, of which there may be just one."""
+    with naming(path):
+        hdus = scan(path)
+        header, cards = _exposure_header(hdus)
+        entry = identify(header, text(os.path.basename(path)), instrument)
+        found, images = Container([path], [], header, [cards], entry), _candidates(hdus, entry)
+        if cubes := [hdu for hdu in images if _is_cube(hdu)]:
+            return _from_cubes(found, cubes, integration)
+        if integration:
+            raise SutrError(f"integration is {integration}, but the file has only one.")
+        return _from_extensions(found, hdus, images)
+
+
+def _file_numbers(paths: list[str]) -> list[int | None]:
+    """Return the read numbers that end the files' names, if that is what they are."""
+    names = [re.sub(r"\.(gz|bz2|fz)$", "", os.path.basename(path)) for path in paths]
+    found = [re.findall(r"[0-9]+", name) for name in names]
+    if not all(found):
+        return [None] * len(paths)
+    numbers = [int(digits[-1]) for digits in found]
+    if len(set(numbers)) == 1:  # The reads differ in some other part of the name.
+        return [None] * len(paths)
+    steps = np.diff(numbers)
+    return list(numbers) if steps.min() <= 1 else [None] * len(paths)
+
+
+def open_files(paths: list[str], instrument: str | None, integration: int | None) -> Container:
+    """Find the reads in one file, or in one file for each."""
+    if len(paths) == 1:
+        return open_file(paths[0], instrument, integration)
+    parts = [open_file(path, instrument, integration) for path in paths]
+    for part in parts:
+        with naming(part.paths[0]):
+            if len(part.reads) > 1:
+                raise SutrError("it holds a whole ramp, not one read; read it on its own.")
+            _same_frames([parts[0].reads[0].hdu, part.reads[0].hdu])
+    reads = [
+        replace(part.reads[0], header=part.header, number=number)
+        for part, number in zip(parts, _file_numbers(paths), strict=True)
+    ]
+    return replace(parts[0], paths=paths, reads=reads, cards=[part.cards[0] for part in parts])

@@ -1,0 +1,90 @@
+"""Opening files with clear errors, and writing them whole or not at all."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..exceptions import SutrError
+from ..provenance import text
+
+ASDF_MAGIC = b"#ASDF"
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+
+
+def is_path(value: Any) -> bool:
+    """Say whether a value names a file."""
+    return isinstance(value, str | os.PathLike)
+
+
+def kind_of(path: Any) -> str | None:
+    """Return "asdf" or "hdf5" for such a file, and None for anything else."""
+    if not (is_path(path) and os.path.isfile(path)):
+        return None
+    with open(path, "rb") as file:
+        start = file.read(520)
+    if start.startswith(ASDF_MAGIC):
+        return "asdf"
+    return "hdf5" if HDF5_MAGIC in (start[:8], start[512:]) else None  # JLD2 has a preamble
+
+
+@contextmanager
+def naming(path: Any) -> Iterator[None]:
+    """Put a file's name in front of the errors that arise from it."""
+    try:
+        yield
+    except SutrError as error:
+        if not getattr(error, "named", False):
+            error.args = (f"{text(path)}: {error}",)
+            error.named = True  # type: ignore[attr-defined]
+        raise
+
+
+def one_line(error: BaseException) -> str:
+    """Return an error as one line for a person to read."""
+    if isinstance(error, OSError) and error.filename is not None:
+        message = f"{text(error.filename)}: {error.strerror}."
+    elif isinstance(error, SutrError | OSError):
+        message = text(error)
+    else:
+        message = f"{type(error).__name__}: {text(error)}"
+    return " ".join(message.splitlines())
+
+
+def refuse_existing(path: Any) -> FileExistsError:
+    """Return the error for a file that is in the way."""
+    message = "File exists; pass overwrite=True (--overwrite) to replace it"
+    return FileExistsError(errno.EEXIST, message, os.fspath(path))
+
+
+def partial_pattern(path: Path) -> str:
+    """Return the prefix of the hidden files in which ``path`` is written."""
+    return f".{path.name[:100]}.part-"
+
+
+@contextmanager
+def atomic(path: Any, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path that becomes ``path`` if the block succeeds."""
+    path = Path(path)
+    if not overwrite and os.path.lexists(path):
+        raise refuse_existing(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "No such folder; create it first", str(path.parent))
+    partial = path.with_name(partial_pattern(path) + secrets.token_hex(4))
+    try:
+        yield partial
+        with open(partial, "r+b") as file:
+            os.fsync(file.fileno())
+        if not overwrite:
+            try:
+                os.link(partial, path)  # Unlike a rename, this fails if another writer won.
+                return
+            except OSError:  # Or the file system has no links.
+                if os.path.lexists(path):
+                    raise refuse_existing(path) from None
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,106 @@
+"""How wrong a fit's errors are, and how biased the constant-flux fit would be."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from scipy.special import chdtri
+
+from .. import checks
+from ..bvector import BVector
+from ..exceptions import SutrError
+from ..image import RateImage
+from ..solvers.ramps import Pixels
+from ..solvers.rates import single_fit
+from ..solvers.timing import Timing
+
+
+def chi2_ratio(chi2: np.ndarray, dof: np.ndarray) -> float:
+    """Return the median of chi-squared over its expected median; NaN if there is none."""
+    use = (dof >= 0.5) & np.isfinite(chi2)
+    if not use.any():
+        return np.nan
+    levels, index = np.unique(np.round(dof[use], 1), return_inverse=True)
+    return float(np.median(chi2[use] / chdtri(levels, 0.5)[index]))
+
+
+def error_inflation(image: RateImage, where: Any = None) -> float:
+    """Return the factor by which the data's errors must grow to explain the fits' chi-squared.
+
+    It matches the median of the chi-squared distribution, so outliers do not count.
+    Well above 1, the model or the read noise is wrong.
+
+    Parameters
+    ----------
+    image : `RateImage`
+        From `fit_ramp`.
+    where : array of bool, or index, optional
+        The pixels to judge by, such as the lit ones. By default, all.
+
+    Returns
+    -------
+    factor : float
+    """
+    if checks.instance("image", image, RateImage).chi2 is None or image.dof is None:
+        raise SutrError("image has no chi2 and dof; use one from fit_ramp.")
+    use = (
+        np.ones(image.shape, bool)
+        if where is None
+        else checks.selection("where", where, image.shape)
+    )
+    ratio = chi2_ratio(np.asarray(image.chi2)[use], image.dof[use])
+    if np.isnan(ratio):
+        raise SutrError("these pixels have no degrees of freedom; that takes three good reads.")
+    return float(np.sqrt(ratio))
+
+
+def predict_bias(
+    b: BVector | np.ndarray,
+    flux: u.Quantity,
+    read_noise: u.Quantity,
+    *,
+    read_time: u.Quantity | None = None,
+) -> QTable:
+    """Predict the bias of the constant-flux optimal fit under a given light curve.
+
+    That fit weights the reads by brightness, so it averages b differently for faint
+    and bright pixels. The bias is what it returns for a ramp without noise, less
+    the true average rate.
+
+    Parameters
+    ----------
+    b : `BVector` or array-like
+        The light curve, on any scale.
+    flux : `~astropy.units.Quantity`
+        Average rates to predict for, in electron/s.
+    read_noise : `~astropy.units.Quantity`
+        Noise of a single read, in electrons.
+    read_time : `~astropy.units.Quantity`, optional
+        Time between reads, if ``b`` has no intervals.
+
+    Returns
+    -------
+    table : `~astropy.table.QTable`
+        Columns ``flux``, ``bias`` and ``error`` in electron/s, and ``sigmas``, the
+        bias in units of the error.
+    """
+    b = b if isinstance(b, BVector) else BVector(b)
+    if (read_time is None) == (b.intervals is None):
+        raise SutrError("give read_time if, and only if, b has no intervals.")
+    if b.intervals is None:
+        times = checks.positive("read_time", read_time, u.s) * np.arange(len(b) + 1)
+    else:
+        times = np.append(0, np.cumsum(np.diff(b.intervals.value)))
+    rates = checks.quantity("flux", flux, checks.RATE).value.ravel()
+    timing, noise = (
+        Timing(list(times[:, None])),
+        checks.positive("read_noise", read_noise, u.electron),
+    )
+    d = np.outer(b.normalized().value * timing.dt, rates)
+    pixels = Pixels(d, np.full(len(rates), noise**2), np.zeros(len(rates)))
+    fitted, error = single_fit(pixels, timing, np.ones(len(b)))[:2]
+    columns = {"flux": rates, "bias": fitted - rates, "error": error}
+    table = QTable({name: values * checks.RATE for name, values in columns.items()})
+    table["sigmas"] = (fitted - rates) / error
+    return table

@@ -1,0 +1,195 @@
+"""The paper's joint fit of b and the fluxes."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .. import checks
+from ..bvector import BVector, ChiSquared, Normalization, check_normalization, matching
+from ..config import conf
+from ..cube import RampCube
+from ..exceptions import SutrError, SutrWarning
+from ..kernels.pool import serial_blas
+from ..provenance import log_step
+from ..solvers import curves, joint
+from ..solvers.ramps import Ramps
+from .streams import as_map, converted, ramps_of
+
+
+def chosen_pixels(cube: RampCube, where: Any) -> np.ndarray:
+    """Return the pixels that ``where`` selects, as a (rows, columns) map."""
+    return as_map(cube, True if where is None else checks.selection("where", where, cube.shape[1:]))
+
+
+def background_curve(cube: RampCube, background: Any) -> np.ndarray:
+    """Return the curve that ``background`` names."""
+    count = cube.shape[0] - 1
+    if isinstance(background, str):
+        checks.choice("background", background, ["constant"])
+        return np.ones(count)
+    return matching("background", background, count, cube.intervals).value
+
+
+def _fit(
+    cube: RampCube, ramps: Ramps, where: np.ndarray, background: Any, **options: Any
+) -> joint.JointFit:
+    timing = ramps.timing
+    solve = partial(joint.solve_pixels, timing=timing, **options)
+    room = max(int(conf.max_memory / (64 * len(timing.dt))), 1)
+    total = np.count_nonzero(where)
+    if background is None and total <= room:
+        return solve(ramps.gather(where))
+    if background is None:
+        some = np.zeros(where.shape, bool)
+        some.flat[np.flatnonzero(where)[:: total // min(room, 4096) + 1]] = True
+        start = joint.first_guess(ramps.gather(some), timing)[None]
+        return joint.solve(joint.streamed(ramps, where, options["clip"]), start, timing, **options)
+
+    from ..solvers.background import fit_over_background, without  # scipy.stats is slow to load
+
+    if total > max(room, 4096):
+        raise SutrError(
+            f"with a background, {total:,} pixels are more than conf.max_memory allows; "
+            "select the source with where=, or use fit_illumination."
+        )
+    if isinstance(background, u.Quantity):
+        rate = checks.quantity("background", background, *checks.COUNT_RATES)
+        checks.fits_pixels("background", rate.shape, cube.shape[1:])
+        # Gathered pixels come in the order of the rows, as a boolean index gives them.
+        level = as_map(cube, converted(cube, "background", rate, u.electron))[where]
+        pixels = without(ramps.gather(where), level, np.ones(len(timing.dt)), timing)
+        pixels.dark = np.nan_to_num(pixels.dark)
+        return solve(pixels)
+    a = BVector(background_curve(cube, background), intervals=cube.intervals).normalized().value
+    fit, separated = fit_over_background(ramps.gather(where), a, timing, solve)
+    if not separated:
+        _warn(
+            "The pixels are too alike in brightness to tell the background from the source, so "
+            "b is diluted by it. Include fainter pixels, or give the background as a rate."
+        )
+    return fit
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SutrWarning, stacklevel=4)
+
+
+def _with_prior(b: BVector, prior: BVector) -> BVector:
+    weights = b._weights
+    if not b.meta["measured"]:
+        _warn("b cannot be measured from these pixels, so the result is the prior alone.")
+        return BVector._on(b, prior.value, prior.covariance, b.meta | {"prior_used": True})
+    chi2 = curves.distance(b.value - prior.value, b.covariance + prior.covariance, weights)
+    test = ChiSquared(float(chi2), len(b) - 1)
+    meta = b.meta | {"prior_chi2": test.chi2, "prior_used": test.probability > curves.SIGNIFICANT}
+    if not meta["prior_used"]:
+        _warn(
+            f"The prior contradicts the data (chi2 {test.chi2:.0f} for {test.dof} degrees of "
+            "freedom), so it was not used. Check its times and errors."
+        )
+        return BVector._on(b, b.value, b.covariance, meta)
+    both = np.array([b.value, prior.value]), np.array([b.covariance, prior.covariance])
+    return BVector._on(b, *curves.combine(*both, weights), meta)
+
+
+@serial_blas()
+def fit_bvector(
+    cube: RampCube,
+    where: Any = None,
+    *,
+    normalize: Normalization = "mean",
+    prior: BVector | None = None,
+    background: str | BVector | u.Quantity | None = None,
+    clip: bool = False,
+    tolerance: float = 1e-10,
+    max_iterations: int = 100,
+    add_keyword: Any = True,
+) -> BVector:
+    """Fit the illumination curve that some pixels share.
+
+    This is the linearized joint fit of Li et al. (2026), at a cost linear in the
+    number of pixels. It uses every difference that is not masked or flagged, so run
+    `flag_jumps` first; or use `fit_illumination`, which is robust by itself.
+
+    Parameters
+    ----------
+    cube : `RampCube`
+        The exposure.
+    where : array of bool, or index, optional
+        The pixels to use, such as those on one trace. By default, all.
+    normalize : {"mean", "max", "median"} or int, optional
+        What is to equal 1; see `BVector.normalized`.
+    prior : `BVector`, optional
+        Outside knowledge of b with its covariance, on any scale, such as
+        `guider_bvector` gives. One that contradicts the data is left out with a warning.
+    background : "constant", `BVector` or `~astropy.units.Quantity`, optional
+        Other light in the pixels, which would dilute b. Give its rate in electron/s
+        if known and steady. Given only its curve, its level is found from how the
+        variation grows with brightness, and sky lines are left out.
+    clip : bool, optional
+        Whether to clip fluxes and b at zero and report the plain covariance, as the
+        paper does. That biases b for faint pixels; use it to reproduce the paper.
+    tolerance : float, optional
+        The fit has converged when no factor changes by more than this.
+    max_iterations : int, optional
+        When to give up.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        What to record in the metadata, as in ccdproc. By default, the call.
+
+    Returns
+    -------
+    b : `BVector`
+        Its ``meta`` has ``"iterations"``, ``"converged"``, ``"measured"``,
+        ``"pixels"`` and the data's ``"chi2"``; with a prior, ``"prior_used"`` and
+        ``"prior_chi2"``.
+
+    Warns
+    -----
+    SutrWarning
+        If the fit does not converge. If the pixels hold too little light: b is then
+        1, with errors of about 1. If an interval has no data: it is interpolated.
+    """
+    ramps, count = ramps_of(cube), cube.shape[0] - 1
+    check_normalization(normalize, count)
+    if prior is not None:
+        prior = matching("prior", prior, count, cube.intervals)
+        if count > 1 and not prior.covariance.any():
+            raise SutrError("prior has no covariance; give it errors, or pass it to fit_ramp as b.")
+        prior = BVector._on(cube, prior.value, prior.covariance, {}).normalized()
+    options = {
+        "tolerance": checks.positive("tolerance", tolerance),
+        "max_iterations": checks.whole("max_iterations", max_iterations, 1),
+        "clip": bool(clip),
+    }
+    fit = _fit(cube, ramps, chosen_pixels(cube, where), background, **options)
+    meta = {
+        "measured": bool(fit.measured[0]),
+        "converged": bool(fit.converged[0]),
+        "iterations": fit.iterations,
+        "pixels": int(fit.pixels[0]),
+        "chi2": float(fit.chi2[0]),
+    }
+    b = BVector._on(cube, *joint.whole_curve(fit, 0, ramps.timing), meta)
+    problem = None
+    if not meta["measured"] and prior is None and count > 1:
+        problem = (
+            f"b cannot be measured: the {meta['pixels']} usable pixels hold too little light, or "
+            "share too few reads. It is set to 1. Select brighter or more pixels."
+        )
+    elif not meta["converged"]:
+        problem = f"b did not converge in {fit.iterations} iterations; raise max_iterations."
+    elif not fit.seen.all():
+        gaps = np.flatnonzero(~fit.seen[0]).tolist()
+        problem = (
+            f"b cannot be measured in intervals {gaps}, which have no data; it is interpolated."
+        )
+    if problem:
+        warnings.warn(problem, SutrWarning, stacklevel=3)
+    if prior is not None:
+        b = _with_prior(b, prior)
+    arguments = {"where": where, "normalize": normalize, "prior": prior, "background": background}
+    log_step(b.meta, add_keyword, "fit_bvector", **arguments, **options)
+    return b.normalized(normalize)

@@ -1,0 +1,180 @@
+"""Measuring all the light curves of an exposure."""
+
+import warnings
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..bvector import BVector, Normalization, check_normalization, normalizer
+from ..config import conf
+from ..cube import RampCube
+from ..exceptions import SutrError, SutrWarning
+from ..illumination import Illumination
+from ..kernels.pool import ordered_map, serial_blas, spans
+from ..solvers import curves
+from ..solvers.bins import batch_size
+from ..solvers.fibers import Fibers, measure_fibers
+from ..solvers.imaging import measure_image
+from ..solvers.light import Light
+from ..solvers.ramps import Ramps
+from ..solvers.survey import Survey, survey
+from ..traces import Traces
+from .fibers import check_traces, layout_of
+from .joint import chosen_pixels
+from .streams import as_map, ramps_of
+
+
+def _regions(cube: RampCube, regions: Any) -> np.ndarray:
+    labels = np.asarray(regions if isinstance(regions, np.ndarray | list) else regions.data)
+    if labels.shape != cube.shape[1:] or labels.dtype.kind not in "biu" or labels.min() < 0:
+        raise SutrError(f"regions must be whole numbers from 0, with shape {cube.shape[1:]}.")
+    names, numbered = np.unique(labels, return_inverse=True)
+    if names[-1] == 0:
+        raise SutrError("regions labels no pixels; number them from 1, with 0 for none.")
+    return as_map(cube, numbered.reshape(labels.shape) + (names[0] != 0)).astype(np.int32)
+
+
+def _fibers(traces: Traces, first_look: Survey) -> Fibers:
+    rate = np.where(first_look.usable, first_look.rate, np.nan) if traces.sigma is None else None
+    layout = layout_of(traces, first_look.rate if rate is None else rate)
+    order, places = layout.order, layout.centers.mean(axis=0)[:, None]
+    if traces.positions is not None and np.isfinite(traces.positions[order]).all(axis=1).any():
+        places = np.hstack([places, traces.positions[order]])
+    wavelength = None
+    if traces.wavelength is not None and np.isfinite(traces.wavelength.value[order]).all():
+        wavelength = traces.wavelength.value[order]
+    sky = (np.asarray(traces.sky, bool) & ~traces.missing)[order]
+    return Fibers(layout, sky, wavelength, places, traces.dispersion_axis == 0)
+
+
+def _variation(light: Light, ramps: Ramps) -> tuple[np.ndarray, np.ndarray]:
+    """Return each source's amplitude, and whether its variation is significant."""
+    found, weights = light.sources, ramps.timing.weights
+
+    def judge(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        b, covariance = found.b[span], found.covariance[span]
+        return curves.amplitude(b, covariance), curves.differ(b - 1, covariance, weights)
+
+    parts = ordered_map(judge, spans(len(found.b), batch_size(len(weights))), ramps.stream.threads)
+    amplitude, significant = map(np.concatenate, zip(*parts, strict=True))
+    return amplitude, significant
+
+
+@serial_blas()
+def fit_illumination(
+    cube: RampCube,
+    traces: Traces | None = None,
+    *,
+    regions: Any = None,
+    where: Any = None,
+    model: str = "auto",
+    normalize: Normalization = "mean",
+) -> Illumination:
+    """Measure the light curves of a whole detector, robustly.
+
+    With traces, every fiber gets a curve from all its usable pixels, net of sky
+    lines, sky continuum and its neighbors, and the sky gets its own. Each fiber
+    borrows from the field by as much as its noise calls for. Without traces, the
+    bright sources give one curve for the frame, and the background its own.
+
+    Parameters
+    ----------
+    cube : `RampCube`
+        The exposure, with a read noise, and a gain if in adu.
+    traces : `Traces`, optional
+        The fibers of a spectrograph.
+    regions : array of int, optional
+        For an image, labels that number regions from 1, with 0 elsewhere. Each gets
+        a curve, in the order of the labels, and other pixels get an interpolation.
+    where : array of bool, or index, optional
+        The pixels to measure on, such as one range of wavelength. By default, all.
+    model : {"auto", "variable", "constant"}, optional
+        Which curves `fit_ramp` is to apply. "auto" applies each one that differs
+        significantly from steady light and has an `~BVector.amplitude` above the
+        paper's 3.5%, and the sky's if it is significant.
+    normalize : {"mean", "max", "median"} or int, optional
+        What is to equal 1. An index makes that interval the shared reference, and
+        rates are then those at that time.
+
+    Returns
+    -------
+    light : `Illumination`
+
+    Warns
+    -----
+    SutrWarning
+        If ``model`` is "constant" and the light clearly varied.
+    """
+    ramps = ramps_of(cube)
+    timing = ramps.timing
+    checks.choice("model", model, ["auto", "variable", "constant"])
+    check_normalization(normalize, len(timing.dt))
+    if traces is not None and regions is not None:
+        raise SutrError("give traces for fibers or regions for an image, not both.")
+    chosen = None if where is None else chosen_pixels(cube, where)
+    labels = None if regions is None else _regions(cube, regions)
+    count = 1 if labels is None else int(labels.max())
+    if traces is not None:
+        count = len(check_traces(traces, cube.shape[1:]))
+    if 8 * count * len(timing.dt) ** 2 > max(4 * conf.max_memory, 1e9):
+        raise SutrError(
+            f"the covariances of {count} curves over {cube.shape[0]} reads are more than "
+            "conf.max_memory allows; raise it, or fit fewer reads."
+        )
+
+    first_look = survey(ramps)
+    if traces is None:
+        light, order = measure_image(ramps, first_look, labels, chosen), np.arange(count)
+    else:
+        fibers = _fibers(traces, first_look)
+        light, order = measure_fibers(ramps, first_look, fibers, chosen), fibers.layout.order
+
+    found, clock = light.sources, SimpleNamespace(intervals=cube.intervals, start=cube.start)
+    amplitude, significant = _variation(light, ramps)
+    varies = significant & (amplitude > curves.THRESHOLD)
+    sky, sky_varies = None, False
+    if light.sky is not None:
+        sky = BVector._on(clock, light.sky.value, light.sky.covariance, {"measured": True})
+        sky_varies = sky.constancy().probability < curves.SIGNIFICANT
+    variability = (
+        float(np.median((amplitude * significant)[found.measured])) if found.measured.any() else 0.0
+    )
+    if model == "constant":
+        worst = max(variability, sky.amplitude if sky is not None and sky_varies else 0)
+        if worst > curves.THRESHOLD:
+            message = (
+                f"The {'light' if worst == variability else 'background'} varied by {worst:.0%} "
+                "during the exposure, so constant-flux rates are biased; use model='auto'."
+            )
+            warnings.warn(message, SutrWarning, stacklevel=3)
+
+    use = {"auto": varies, "variable": np.ones_like(varies), "constant": np.zeros_like(varies)}[
+        model
+    ]
+    table = light.table(use, model == "variable" or (model == "auto" and sky_varies))
+    if normalize != "mean":
+        table /= np.array([row @ normalizer(row, normalize, timing.dt) for row in table])[:, None]
+
+    # A fiber that is not on the detector at all keeps its index, with a curve that says nothing.
+    flat = np.ones(len(timing.dt))
+    unknown = flat, curves.project(flat, np.eye(len(flat)), timing.weights), {"measured": False}
+    bvectors = [BVector._on(clock, *unknown) for _ in range(count)]
+    applied = np.zeros(count, bool)
+    applied[order] = use
+    for k, j in enumerate(order):
+        meta = {"measured": bool(found.measured[k])}
+        bvectors[j] = BVector._on(clock, found.b[k], found.covariance[k], meta)
+    if normalize != "mean":
+        bvectors = [b.normalized(normalize) for b in bvectors]
+        sky = None if sky is None else sky.normalized(normalize)
+    return Illumination(
+        bvectors,
+        sky,
+        applied,
+        variability,
+        _fit=light.curve_map(table),
+        _search=light.curve_map(light.table(significant, sky_varies)),
+        _events=first_look.events,
+    )

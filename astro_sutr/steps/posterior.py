@@ -1,0 +1,128 @@
+"""Sampling the posterior of b and the fluxes."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .. import checks
+from ..bvector import BVector, Normalization, normalizer
+from ..config import conf
+from ..cube import RampCube
+from ..exceptions import SutrError, SutrWarning
+from ..kernels.pool import serial_blas
+from ..provenance import log_step
+from ..solvers import gibbs, joint
+from ..solvers.rates import single_fit
+from .joint import chosen_pixels
+from .streams import ramps_of
+
+CHAINS = 4
+BURN = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Posterior:
+    """Samples from `sample_posterior`."""
+
+    b: np.ndarray
+    """Draws of the curve, shape (draws, differences), one chain after another."""
+
+    flux: u.Quantity
+    """Draws of the chosen pixels' rates, shape (draws, pixels); NaN for one with no data."""
+
+    bvector: BVector
+    """Mean and covariance of the draws of b."""
+
+    effective_size: np.ndarray
+    """How many independent draws each factor's samples are worth."""
+
+    r_hat: np.ndarray
+    """Split R-hat of each factor; near 1 when the chains agree."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Posterior: {len(self.b)} draws of {self.b.shape[1]} factors and "
+            f"{self.flux.shape[1]} fluxes, effective size {self.effective_size.min():.0f}, "
+            f"R-hat {self.r_hat.max():.3f}>"
+        )
+
+
+@serial_blas()
+def sample_posterior(
+    cube: RampCube,
+    where: Any = None,
+    *,
+    draws: int = 4000,
+    seed: int | np.random.Generator | None = None,
+    normalize: Normalization = "mean",
+    scale_move: bool = True,
+    add_keyword: Any = True,
+) -> Posterior:
+    """Draw b and the fluxes by Gibbs sampling from the paper's conditionals.
+
+    Four chains start at the linearized fit, which also fixes the data's covariance.
+
+    Parameters
+    ----------
+    cube : `RampCube`
+        The exposure.
+    where : array of bool, or index, optional
+        The pixels to use. By default, all.
+    draws : int, optional
+        How many samples to return, over all chains; 32 or more.
+    seed : int or `~numpy.random.Generator`, optional
+        Makes the result repeatable.
+    normalize : {"mean", "max", "median"} or int, optional
+        The scale of the draws. For "max" and "median", the interval is the one
+        that has that rank in the linearized fit.
+    scale_move : bool, optional
+        The paper holds one factor at 1, so the common scale of all the others
+        against the fluxes can only creep. By default that factor is drawn too and
+        the mean is held instead, which moves along this direction in one step.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        What to record in the metadata of ``bvector``. By default, the call.
+
+    Returns
+    -------
+    posterior : `Posterior`
+
+    Warns
+    -----
+    SutrWarning
+        If R-hat is above 1.05.
+    """
+    ramps, chosen = ramps_of(cube), chosen_pixels(cube, where)
+    timing, total = ramps.timing, np.count_nonzero(chosen)
+    checks.whole("draws", draws, 8 * CHAINS)
+    if 16 * total * (len(timing.dt) ** 2 + draws) > max(conf.max_memory, 1e8):
+        raise SutrError(
+            f"{draws:,} draws of {total:,} pixels are more than conf.max_memory allows; "
+            "select fewer pixels with where=."
+        )
+    pixels = ramps.gather(chosen)
+    fit = joint.solve_pixels(pixels, timing)
+    if not (fit.measured[0] and fit.seen.all()):
+        raise SutrError("b cannot be measured in every interval; select brighter or more pixels.")
+    start, scale = fit.b[0], normalizer(fit.b[0], normalize, timing.dt)
+    rates = single_fit(pixels, timing, start)[0]
+    good = np.isfinite(rates)
+    hold = timing.weights if scale_move else normalizer(start, "max", timing.dt)
+    shape, rng = (CHAINS, -(-draws // CHAINS)), np.random.default_rng(seed)
+    b, f = gibbs.sample(pixels.take(good), timing, start, rates[good], hold, shape, BURN, rng)
+
+    norm = (b @ scale)[..., None]
+    size, r_hat = gibbs.diagnose(b / norm)
+    if r_hat.max() > 1.05:
+        message = f"The chains have not mixed (R-hat {r_hat.max():.2f}); take more draws."
+        warnings.warn(message, SutrWarning, stacklevel=3)
+    b = (b / norm).reshape(-1, len(start))[:draws]
+    flux = np.full((draws, total), np.nan)
+    flux[:, good] = (f * norm).reshape(-1, good.sum())[:draws]
+    meta = {"measured": True, "pixels": int(good.sum())}
+    arguments = {"draws": draws, "seed": seed, "normalize": normalize, "scale_move": scale_move}
+    log_step(meta, add_keyword, "sample_posterior", where=where, **arguments)
+    summary = BVector._on(cube, b.mean(axis=0), np.cov(b.T), meta)
+    return Posterior(b, flux * checks.RATE, summary, size, r_hat)

@@ -1,0 +1,279 @@
+"""The whole job, from reads to spectra."""
+
+import os
+import re
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy import log
+
+from .. import checks
+from ..bvector import Normalization
+from ..cube import RampCube
+from ..exceptions import SutrError, SutrWarning
+from ..image import RateImage
+from ..io.calibrations import load_calibration
+from ..provenance import describe, log_step, logged_steps, stamp
+from ..reduction import Reduction
+from ..traces import Traces
+from .compare import warn_of_decline
+from .dark import subtract_dark
+from .diagnostics import chi2_ratio
+from .fibers import spectrum_arrays
+from .gain import gain_correct
+from .jumps import flag_jumps
+from .light import fit_illumination
+from .linearity import correct_linearity
+from .noise import measure_read_noise
+from .rates import fit_ramp
+from .reads import drop_reads, flag_bad_reads, flag_saturation, mask_pixels
+from .reference import subtract_reference
+from .streams import cropped, deferred
+
+_LAMP = re.compile("flat|lamp|quartz", re.IGNORECASE)
+
+
+def _reference(cube: RampCube, reference: Any) -> RampCube:
+    if reference is None and cube._plan.get("reference"):
+        geometry = cube._plan["geometry"]
+        rows, columns = geometry["rows"], geometry["columns"]
+        with_output = columns + columns // geometry.get("outputs", 1)
+        if cube.shape[1:] not in ((rows, columns), (rows, with_output)):
+            message = (
+                f"Reference pixels were not subtracted: the cube has shape {cube.shape}, which is "
+                "not the instrument's whole frame. Call subtract_reference before slicing."
+            )
+            warnings.warn(message, SutrWarning, stacklevel=4)
+            return cube
+        reference = True
+    if isinstance(reference, dict):
+        return subtract_reference(cube, **reference)
+    return subtract_reference(cube) if reference else cube
+
+
+def _calibrate(cube: RampCube, options: dict[str, Any]) -> RampCube:
+    """Chain the detector's corrections on a deferred cube."""
+
+    def loaded(name: str) -> Any:
+        return load_calibration(name, options[name], cube)
+
+    drop = options["drop"]
+    if drop is None:  # The instrument's choice yields to a ramp that is too short for it.
+        drop = min(cube._plan.get("drop", 0) - int(cube._numbers[0]), cube.shape[0] - 2)
+        drop = max(drop, 0)
+    if checks.whole("drop", drop):
+        cube = drop_reads(cube, drop)
+    if options["bad_reads"]:
+        cube = flag_bad_reads(cube)
+    if options["gain"] is not None:
+        if cube.unit == u.electron:
+            raise SutrError("the reads are in electrons already; leave out gain= (--gain).")
+        cube.gain = loaded("gain")
+    if options["saturation"] is not None or cube.saturation is not None:
+        cube = flag_saturation(cube, loaded("saturation"))
+    cube = _reference(cube, options["reference"])
+    if cube.shape[-1] > cube._plan.get("crop", np.inf):  # a reference output that is already used
+        cube = cropped(cube, cube._plan["crop"])
+
+    linearity = options["linearity"]
+    linearity = cube._plan.get("linearity") if linearity is None else linearity
+    if isinstance(linearity, dict):
+        coefficients = load_calibration("linearity", linearity.get("coefficients"), cube)
+        cube = correct_linearity(cube, **linearity | {"coefficients": coefficients})
+    elif linearity is not None and linearity is not False:
+        cube = correct_linearity(cube, loaded("linearity"))
+    if options["dark"] is not None:
+        dark = loaded("dark")
+        if (
+            isinstance(dark, RampCube)
+            and dark._plan.get("reference")
+            and not cube._plan.get("reference")
+        ):
+            dark = _reference(
+                deferred(dark), options["reference"]
+            )  # A raw dark has offsets of its own.
+        cube = subtract_dark(cube, dark)
+    if options["mask"] is not None:
+        cube = mask_pixels(cube, loaded("mask"))
+
+    noise = options["read_noise"]
+    if noise is None and cube._plan.get("measure_noise"):
+        noise = "measure"
+    if isinstance(noise, str) and noise == "measure":
+        cube.read_noise = measure_read_noise(cube)
+        log.info(f"Measured a single-read noise of {cube.read_noise:.2f}.")
+        log_step(cube.meta, True, "measure_read_noise", found=cube.read_noise)
+    elif noise is not None:
+        cube.read_noise = loaded("read_noise")
+    return cube if cube.unit == u.electron else gain_correct(cube)
+
+
+def _check_noise(image: RateImage, constant: bool) -> None:
+    """Record the typical chi-squared, and warn if it says that the errors are wrong."""
+    step = max(image.size // 20_011, 1) | 1
+    chi2, dof = (np.asarray(array).flat[::step] for array in (image.chi2, image.dof))
+    ratio = chi2_ratio(chi2, dof)
+    if np.isnan(ratio):
+        return
+    image.meta["SUTRCHI2"] = round(ratio, 4)
+    if dof.sum() > 2000 and not 0.6 < ratio < 1.6 and not (constant and ratio > 1):
+        message = (
+            f"The median pixel's chi2 is {ratio:.2f} times what its noise predicts, so the errors "
+            "are wrong. Check the gain and the single-read noise; read_noise='measure' finds it."
+        )
+        warnings.warn(message, SutrWarning, stacklevel=3)
+
+
+def ramp_process(
+    cube: RampCube,
+    traces: Traces | None = None,
+    *,
+    model: str = "auto",
+    normalize: Normalization = "mean",
+    regions: Any = None,
+    drop: int | None = None,
+    bad_reads: bool = True,
+    saturation: Any = None,
+    reference: bool | dict[str, Any] | None = None,
+    linearity: Any = None,
+    dark: Any = None,
+    mask: Any = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    jumps: bool | float = True,
+    lamp: bool | None = None,
+    add_keyword: Any = True,
+) -> Reduction:
+    """Reduce an exposure: calibrate it, measure its light curves, fit rates, extract spectra.
+
+    The counterpart of `ccdproc.ccd_process`. It runs `drop_reads`, `flag_bad_reads`,
+    `flag_saturation`, `subtract_reference`, `correct_linearity`, `subtract_dark`,
+    `gain_correct`, `fit_illumination`, `flag_jumps`, `fit_ramp` and
+    `extract_spectra`, in blocks and without copying the cube. It applies the
+    calibrations that the arguments or the cube's instrument name, and no others.
+    Any map can be given as the path of a FITS file.
+
+    Parameters
+    ----------
+    cube : `RampCube`
+        The exposure.
+    traces : `Traces`, optional
+        The fibers of a spectrograph. Without them the frame is treated as an image.
+    model : {"auto", "variable", "constant"}, optional
+        Whether to apply the light curves; see `fit_illumination`. They are measured,
+        and used in the search for jumps, in every case.
+    normalize : {"mean", "max", "median"} or int, optional
+        The scale of b and the rates. By default a rate is the exposure's average.
+    regions : array of int, optional
+        For an image, labeled regions that each get a curve.
+    drop : int, optional
+        Reads to drop from the start. By default, the instrument's number.
+    bad_reads : bool, optional
+        Whether to look for corrupt reads.
+    saturation : `~astropy.units.Quantity`, optional
+        The raw saturation level. By default, the cube's.
+    reference : bool or dict, optional
+        Whether to subtract reference pixels, or keywords for `subtract_reference`.
+        By default, as the instrument says.
+    linearity : array-like, dict or False, optional
+        Coefficients, or keywords for `correct_linearity`.
+    dark : `~astropy.units.Quantity`, `~astropy.nddata.CCDData` or `RampCube`, optional
+        A dark rate or ramp; see `subtract_dark`.
+    mask : array-like, optional
+        A bad-pixel map: not zero means bad.
+    gain : `~astropy.units.Quantity`, optional
+        In electron/adu. By default, the cube's.
+    read_noise : `~astropy.units.Quantity` or "measure", optional
+        Noise of a single read. By default, the cube's.
+    jumps : bool or float, optional
+        Whether to look for jumps, or the threshold for `flag_jumps`.
+    lamp : bool, optional
+        Whether the light should be steady, so that a falling b deserves a warning.
+        By default, whether the header calls the exposure a flat or lamp.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        What to record in the image's metadata beside the steps. By default, the call.
+
+    Returns
+    -------
+    result : `Reduction`
+        The image's metadata has the model (``SUTRMODL``), the amplitudes of the
+        sources and the sky (``SUTRVAR``, ``SUTRSKY``), and the median chi-squared
+        over its expected value (``SUTRCHI2``).
+
+    Warns
+    -----
+    SutrWarning
+        If ``model`` is "constant" on varying light, if chi-squared shows that the
+        noise is wrong, or if a lamp's b falls steadily.
+    """
+    options = {
+        "model": model,
+        "normalize": normalize,
+        "regions": regions,
+        "drop": drop,
+        "bad_reads": bad_reads,
+        "saturation": saturation,
+        "reference": reference,
+        "linearity": linearity,
+        "dark": dark,
+        "mask": mask,
+        "gain": gain,
+        "read_noise": read_noise,
+        "jumps": jumps,
+        "lamp": lamp,
+    }
+    if isinstance(traces, str | os.PathLike):
+        traces = Traces.read(traces)
+    cube = _calibrate(deferred(cube), options)
+    regions = load_calibration("regions", regions, cube)
+    light = fit_illumination(cube, traces, regions=regions, model=model, normalize=normalize)
+    log_step(
+        cube.meta,
+        True,
+        "fit_illumination",
+        traces=traces,
+        regions=regions,
+        model=model,
+        normalize=normalize,
+    )
+    if isinstance(jumps, bool | np.bool_):
+        cube = flag_jumps(cube, light) if jumps else cube
+    else:
+        cube = flag_jumps(cube, light, threshold=jumps)
+    image = fit_ramp(cube, light, fallback=model != "constant")
+    spectra = None
+    if traces is not None:
+        spectra = spectrum_arrays(image, traces)
+        log_step(image.meta, True, "extract_spectra", fibers=len(traces))
+
+    image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
+    if light.sky is not None:
+        image.meta["SUTRSKY"] = round(light.sky.amplitude, 4)
+    _check_noise(image, model == "constant" and light.variability > 0)
+    if lamp is None:
+        lamp = any(
+            _LAMP.search(str(cube.meta.get(key))) for key in ("IMAGETYP", "EXPTYPE", "OBSTYPE")
+        )
+    if lamp:
+        warn_of_decline(min(light.bvectors, key=lambda b: b.error.sum()))
+
+    provenance = {
+        "inputs": cube._inputs + (traces._inputs if traces is not None else []),
+        "calibrations": describe({name: getattr(cube, name) for name in RampCube._CALIBRATIONS}),
+        "times": [group.tolist() for group in cube._groups],
+        "options": describe(options),
+        "steps": logged_steps(image.meta),
+        **stamp(),
+    }
+    log_step(image.meta, add_keyword, "ramp_process", model=model, applied=light.model)
+    return Reduction(
+        image,
+        light.bvectors,
+        light.applied,
+        sky=light.sky,
+        spectra=spectra,
+        traces=traces,
+        provenance=provenance,
+    )

@@ -1,0 +1,125 @@
+"""Fitting the rates, given the light curves."""
+
+from typing import Any
+
+import numpy as np
+from astropy.nddata import StdDevUncertainty
+
+from .. import checks
+from ..bvector import BVector, matching
+from ..cube import RampCube
+from ..exceptions import SutrError
+from ..illumination import Illumination
+from ..image import RateImage
+from ..kernels.pool import serial_blas
+from ..provenance import log_step
+from ..solvers import linear, rates
+from ..solvers.rates import CurveMap
+from .joint import background_curve
+from .streams import frame_shape, ramps_of
+
+
+def curve_map(cube: RampCube, b: Any, background: Any) -> CurveMap:
+    """Return every pixel's curves for the arguments ``b`` and ``background``."""
+    count, shape = cube.shape[0] - 1, frame_shape(cube)
+    if isinstance(b, Illumination):
+        if background is not None:
+            raise SutrError("an Illumination holds its own background; leave out background=.")
+        matching("b", b.bvectors[0], count, cube.intervals)
+        if b._fit.index.shape != shape:
+            raise SutrError(
+                f"b is for {b._fit.index.shape} pixels, not {shape}; measure it on this cube."
+            )
+        return b._fit
+    value = np.ones(count) if b is None else matching("b", b, count, cube.intervals).value
+    if not np.any(value > 1e-30):
+        raise SutrError("b has no positive value; it must show some light.")
+    other = None if background is None else background_curve(cube, background)
+    return CurveMap.uniform(shape, value, other)
+
+
+def _pixel_wcs(cube: RampCube) -> Any:
+    wcs, axes = cube.wcs, len(cube.shape) - 1
+    return wcs.sub(axes) if getattr(wcs, "naxis", 0) > axes > 0 else wcs
+
+
+@serial_blas()
+def fit_ramp(
+    cube: RampCube,
+    b: BVector | Illumination | np.ndarray | None = None,
+    *,
+    background: str | BVector | None = None,
+    weighting: str = "optimal",
+    propagate: str | None = None,
+    fallback: bool = False,
+    add_keyword: Any = True,
+) -> RateImage:
+    """Fit each pixel's rate, given how the light varied.
+
+    Parameters
+    ----------
+    cube : `RampCube`
+        The exposure, with a read noise, and a gain if in adu.
+    b : `BVector`, array-like or `Illumination`, optional
+        One curve for all pixels, or the curves of a whole detector. Without it
+        this is the optimal fit for steady light (Brandt 2024). Between averaged
+        groups, a factor is the mean illumination from the middle of one group to
+        the middle of the next.
+    background : "constant" or `BVector`, optional
+        A second curve, for sky or dark current. Each pixel is then fitted with both,
+        and its rate is the sum of their amplitudes.
+    weighting : {"optimal", "equal"}, optional
+        "equal" fits a line to the reads with equal weights, and reports the
+        variance that this has, photon noise included.
+    propagate : {None, "tridiagonal", "full"}, optional
+        Whether to add b's covariance to the data's, in its three central diagonals
+        or whole. The paper advises against it unless b is known to worse than 10%.
+        "full" costs the cube of the number of reads for each pixel.
+    fallback : bool, optional
+        Whether pixels that fit very badly (probability under 1e-6) get
+        `Flag.POOR_FIT` and the plain mean of their differences, which holds for
+        any light curve.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        What to record in the metadata, as in ccdproc. By default, the call.
+
+    Returns
+    -------
+    image : `RateImage`
+        The rate at b = 1, in electron/s. For a b of mean 1 that is the average over
+        the exposure. Negative rates are kept.
+    """
+    ramps = ramps_of(cube)
+    checks.choice("weighting", weighting, ["optimal", "equal"])
+    checks.choice("propagate", propagate, [None, "tridiagonal", "full"])
+    model, timing = curve_map(cube, b, background), ramps.timing
+    curve = model.curves[0, 0]
+    if (weighting == "equal" or propagate) and (
+        background is not None or isinstance(b, Illumination)
+    ):
+        raise SutrError("weighting='equal' and propagate= work with one curve and no background.")
+    if propagate is None:
+        estimator = rates.optimal(model, timing)
+        if weighting == "equal":
+            estimator = lambda pixels, _: linear.equal_weights(pixels, timing, curve)  # noqa: E731
+    elif weighting == "optimal" and isinstance(b, BVector):
+        estimator = rates.propagating(curve, b.covariance, timing, propagate == "full")
+    else:
+        raise SutrError("propagate= needs optimal weighting and a BVector with a covariance as b.")
+    values, flags, mask = rates.fit_frame(ramps, estimator, model if fallback else None)
+
+    meta, shape = dict(cube.meta), cube.shape[1:]
+    meta["SUTRTIME"] = float(timing.dt.sum())
+    arguments = {"weighting": weighting, "propagate": propagate, "fallback": fallback}
+    log_step(meta, add_keyword, "fit_ramp", b=b, background=background, **arguments)
+    rate, error, chi2, dof = (array.reshape(shape) for array in values)
+    return RateImage(
+        rate,
+        unit=checks.RATE,
+        uncertainty=StdDevUncertainty(error, copy=False),
+        mask=mask.reshape(shape),
+        flags=flags.reshape(shape),
+        chi2=chi2,
+        dof=dof,
+        meta=meta,
+        wcs=_pixel_wcs(cube),
+    )
