@@ -1,0 +1,95 @@
+"""Which files make up each exposure, and what its archive is called."""
+
+import glob
+import hashlib
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from ..exceptions import SutrError
+from ..io import instruments
+from ..io.containers import expand, open_file
+from ..io.files import is_path
+
+
+@dataclass(frozen=True)
+class Job:
+    """One exposure's files. ``shared`` says that another in the batch has the same stem."""
+
+    paths: tuple[str, ...]
+    stem: str
+    shared: bool = False
+
+    @property
+    def unique_stem(self) -> str:
+        """The stem with a mark of the input's place, which does not depend on the batch."""
+        return f"{self.stem}-{hashlib.sha256(os.fsencode(self.paths[0])).hexdigest()[:8]}"
+
+
+def stem_of(path: Any) -> str:
+    """Return a file's name without its format and compression endings."""
+    name = re.sub(r"\.(gz|bz2|fz)$", "", os.path.basename(path), flags=re.I)
+    return os.path.splitext(name)[0]
+
+
+def _single_read(path: str, instrument: str | None) -> dict[str, Any] | None:
+    """Return the instrument of a file that holds just one read."""
+    try:
+        found = open_file(path, instrument)
+    except (SutrError, OSError):  # Its own job will report this.
+        return None
+    return found.instrument if len(found.reads) == 1 else None
+
+
+def _ramp_name(path: str, patterns: list[str]) -> str | None:
+    name = re.sub(r"\.(gz|bz2|fz)$", "", os.path.basename(path))
+    return next((match[1] for pattern in patterns if (match := re.fullmatch(pattern, name))), None)
+
+
+def _group(paths: list[str], instrument: str | None) -> list[Job]:
+    """Join the files that an instrument names as the reads of one ramp."""
+    patterns = [entry["files"] for entry in instruments.known() if "files" in entry]
+    groups: dict[tuple[str, str | None], list[str]] = {}
+    for path in paths:
+        name = _ramp_name(path, patterns)
+        groups.setdefault((path if name is None else os.path.dirname(path), name), []).append(path)
+    jobs = []
+    for (_, name), members in groups.items():
+        entry = _single_read(members[0], instrument) if len(members) > 1 else None
+        if name is not None and entry is not None and "files" in entry:
+            jobs.append(Job(tuple(expand(members)), name))
+        else:
+            jobs += [Job((path,), stem_of(path)) for path in members]
+    return jobs
+
+
+def _one_ramp(paths: list[str]) -> Job:
+    stem = re.sub(r"[-_. ]*[A-Za-z]?\d+$", "", stem_of(paths[0])) if len(paths) > 1 else ""
+    return Job(tuple(paths), stem or stem_of(paths[0]))
+
+
+def plan(files: Any, instrument: str | None) -> list[Job]:
+    """Return the exposures in a path, pattern, list or `ccdproc.ImageFileCollection`."""
+    if hasattr(files, "files_filtered"):
+        files = files.files_filtered(include_path=True) if files.files else []
+    jobs, singles = [], []
+    for item in [files] if is_path(files) else files:
+        if not is_path(item):
+            jobs.append(_one_ramp([os.path.abspath(path) for path in expand(item)]))
+            continue
+        path = os.path.abspath(os.path.expanduser(item))
+        matches = [] if os.path.exists(path) else glob.glob(path)
+        matches = expand(matches) if matches else [path]
+        entry = _single_read(matches[0], instrument) if len(matches) > 1 else None
+        if entry is not None and "files" not in entry:
+            jobs.append(_one_ramp(matches))
+        else:
+            singles += matches
+    jobs = list(dict.fromkeys(jobs + _group(list(dict.fromkeys(singles)), instrument)))
+    if not jobs:
+        raise SutrError("files is empty; give the raw files to reduce.")
+    # Some file systems do not tell upper from lower case.
+    uses = Counter(job.stem.casefold() for job in jobs)
+    return [Job(job.paths, job.stem, uses[job.stem.casefold()] > 1) for job in jobs]

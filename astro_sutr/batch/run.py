@@ -1,0 +1,170 @@
+"""Running a batch, and its summary."""
+
+import inspect
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from ..config import conf
+from ..exceptions import SutrError
+from ..io import instruments
+from ..io.files import atomic, is_path, one_line, partial_pattern
+from ..provenance import text
+from ..steps.process import ramp_process
+from ..traces import Traces
+from .plan import Job, plan
+from .worker import Row, Settings, reduce_job, row_for
+
+SUMMARY = "summary.ecsv"
+
+
+def _absolute(options: dict[str, Any]) -> dict[str, Any]:
+    """Spell out the paths among the options, since a worker has a folder of its own."""
+
+    def spelled(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _absolute(value)
+        known = is_path(value) and os.path.isfile(os.path.expanduser(value))
+        return os.path.abspath(os.path.expanduser(value)) if known else value
+
+    words = ("model", "normalize", "instrument", "unit")
+    return {key: value if key in words else spelled(value) for key, value in options.items()}
+
+
+def _on_dask(
+    client: Any, jobs: list[Job], settings: Settings, fingerprint: str
+) -> Iterator[tuple[Job, list[Row]]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise SutrError(
+            "a scheduler needs Dask; install astro_sutr with its 'all' extra."
+        ) from None
+    if isinstance(client, str):
+        with Client(client, set_as_default=False) as connected:
+            yield from _on_dask(connected, jobs, settings, fingerprint)
+        return
+    # A task, unlike scattered data, is made again when the worker that holds it dies.
+    shared = client.submit(_same, settings, pure=False)
+    futures = {client.submit(reduce_job, job, shared, fingerprint, pure=False): job for job in jobs}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            job = futures[future]
+            try:
+                rows = future.result()
+            except Exception as error:  # Such as a file that killed every worker that tried it.
+                rows = [row_for(job, "failed", f"{text(job.paths[0])}: {one_line(error)}")]
+            yield job, rows
+    finally:
+        client.cancel(list(futures))
+
+
+def _same(settings: Settings) -> Settings:
+    return settings
+
+
+def _write_summary(rows: list[Row], path: Path) -> None:
+    """Write the summary, keeping the rows of exposures from earlier batches."""
+    inputs, earlier = {row["input"] for row in rows}, []
+    if path.exists():
+        try:
+            table = Table.read(path.read_text("utf-8").splitlines(), format="ascii.ecsv").filled("")
+            earlier = [
+                {key: row[key] for key in rows[0]} for row in table if row["input"] not in inputs
+            ]
+        except (KeyError, TypeError, ValueError):
+            raise SutrError(f"{text(path)}: this is not a summary of ours; move it away.") from None
+    with atomic(path, overwrite=True) as partial, open(partial, "w", encoding="utf-8") as file:
+        Table(earlier + rows).write(file, format="ascii.ecsv")
+
+
+def _sweep(rows: list[Row], output: Path) -> None:
+    """Remove what a killed process left of the archives that are now whole."""
+    prefixes = tuple(partial_pattern(Path(row["archive"])) for row in rows if row["archive"])
+    for path in output.iterdir():
+        if text(path.name).startswith(prefixes):
+            path.unlink(missing_ok=True)
+
+
+def reduce_files(
+    files: Any,
+    output: Any,
+    traces: Traces | None = None,
+    *,
+    read_options: dict[str, Any] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Table:
+    """Reduce many exposures, each to ``output/<stem>.asdf``.
+
+    A file that fails does not stop the rest. An exposure whose archive was made
+    from the same inputs and options is skipped. Inputs that share a stem get a
+    suffix, and each integration of a file gets ``_int000`` and so on.
+
+    Parameters
+    ----------
+    files : list, glob pattern or `~ccdproc.ImageFileCollection`
+        The raw files. A list or pattern within the list can name the files of one
+        exposure's reads; for a known instrument those are grouped by their names.
+    output : path-like
+        A folder, made if need be. It also gets ``summary.ecsv``.
+    traces : `Traces` or path-like, optional
+        The fibers, the same for all exposures.
+    read_options : dict, optional
+        Keywords for `RampCube.read`.
+    client : `distributed.Client` or str, optional
+        A Dask client, or a scheduler's address. Its workers must see the same
+        files. By default the exposures are reduced here, one after another.
+    overwrite : bool, optional
+        Whether to reduce again and replace existing archives. Otherwise, one that
+        was made with other options is kept and its exposure fails.
+    progress : bool, optional
+        Whether to show a progress bar on a terminal.
+    **options
+        Keywords for `ramp_process`.
+
+    Returns
+    -------
+    summary : `~astropy.table.Table`
+        A row for each exposure: ``input``, ``integration``, ``status`` ("reduced",
+        "skipped" or "failed"), ``archive``, ``model``, ``variability``, ``chi2`` (the
+        median over its expected value) and ``message`` (the error, or any warnings).
+    """
+    from tqdm.auto import tqdm
+
+    inspect.signature(ramp_process).bind(None, None, **options)
+    output = Path(os.path.abspath(os.path.expanduser(output)))
+    if output.exists() and not output.is_dir():
+        raise SutrError(f"{text(output)}: this is a file; give a folder for the archives.")
+    reading = _absolute(read_options or {})
+    traces = Traces.read(traces) if is_path(traces) else traces
+    settings = Settings(
+        output,
+        traces,
+        reading,
+        _absolute(options),
+        overwrite,
+        instruments.added(),
+        conf.max_memory,
+        conf.threads,
+    )
+    jobs, fingerprint = plan(files, reading.get("instrument")), settings.fingerprint()
+    if client is None:
+        results: Iterator[tuple[Job, list[Row]]] = (
+            (job, reduce_job(job, settings, fingerprint)) for job in jobs
+        )
+    else:
+        results = _on_dask(client, jobs, settings, fingerprint)
+    hidden = None if progress and len(jobs) > 1 else True
+    done = dict(iter(tqdm(results, total=len(jobs), unit="exposure", disable=hidden)))
+    rows = [row for job in jobs for row in done[job]]
+    if len(rows) > 1 or rows[0]["status"] != "failed":
+        output.mkdir(parents=True, exist_ok=True)
+        _sweep(rows, output)
+        _write_summary(rows, output / SUMMARY)
+    return Table(rows)

@@ -1,0 +1,163 @@
+"""Reducing one exposure of a batch, in this process or on a Dask worker."""
+
+import hashlib
+import json
+import os
+import threading
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..config import conf
+from ..cube import RampCube
+from ..exceptions import SutrError
+from ..io import instruments
+from ..io.files import is_path, naming, one_line, refuse_existing
+from ..io.ramps import SeveralIntegrations
+from ..provenance import describe, file_record, text
+from ..reduction import Reduction
+from ..steps.process import ramp_process
+from ..traces import Traces
+from .plan import Job
+
+Row = dict[str, Any]
+
+# One exposure already uses every core, and Python's warning filters are process-wide.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that a worker needs beside the job."""
+
+    output: Path
+    traces: Traces | None
+    read_options: dict[str, Any]
+    options: dict[str, Any]
+    overwrite: bool
+    instruments: list[dict[str, Any]]
+    max_memory: float
+    threads: int
+
+    def fingerprint(self) -> str:
+        """Return a hash of everything but the ramp that decides the result."""
+
+        def content(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: content(item) for key, item in value.items() if item is not None}
+            known = is_path(value) and os.path.isfile(value)
+            return file_record(value, "")["sha256"] if known else describe(value)
+
+        parts = [
+            __version__,
+            describe(self.traces),
+            content(self.read_options),
+            content(self.options),
+            self.instruments,
+        ]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def row_for(job: Job, status: str, message: str = "", integration: int = 0) -> Row:
+    """Return a row of the summary with no results in it."""
+    results = {"archive": "", "model": "", "variability": np.nan, "chi2": np.nan}
+    return {
+        "input": text(job.paths[0]),
+        "integration": integration,
+        "status": status,
+        **results,
+        "message": message,
+    }
+
+
+def _existing(path: Path) -> Reduction | None:
+    try:
+        return Reduction.read(path)
+    except (SutrError, OSError):
+        return None
+
+
+def _ramp_files(result: Reduction) -> list[dict[str, Any]]:
+    return [record for record in result.provenance["inputs"] if record.get("role") == "ramp"]
+
+
+def _destination(
+    job: Job, suffix: str, output: Path, hashes: list[str]
+) -> tuple[Path, Reduction | None]:
+    """Return where the archive goes, never over that of another input, and what is there."""
+    unique, plain = (output / f"{stem}{suffix}.asdf" for stem in (job.unique_stem, job.stem))
+    if unique.exists():
+        return unique, _existing(unique)
+    old = _existing(plain) if plain.exists() else None
+    records = [] if old is None else _ramp_files(old)
+    same_place = any(record["path"] == text(job.paths[0]) for record in records)
+    same_content = [record["sha256"] for record in records] == hashes
+    if same_place or (
+        (not job.shared and (same_content or not records)) and str(plain) not in job.paths
+    ):
+        return plain, old
+    return unique, None
+
+
+def _reduce(
+    job: Job, settings: Settings, fingerprint: str, hashes: list[str], integration: int | None
+) -> Row:
+    chosen = settings.read_options.get("integration") if integration is None else integration
+    suffix = "" if chosen is None else f"_int{chosen:03d}"
+    path, result = _destination(job, suffix, settings.output, hashes)
+    fingerprint = hashlib.sha256(json.dumps([fingerprint, hashes, chosen]).encode()).hexdigest()
+    status = "skipped"
+    if settings.overwrite or result is None or result.provenance.get("fingerprint") != fingerprint:
+        if path.exists() and not settings.overwrite:
+            raise refuse_existing(path)
+        del result
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            cube = RampCube.read(list(job.paths), **settings.read_options | {"integration": chosen})
+            result = ramp_process(cube, settings.traces, **settings.options)
+        del cube
+        notes = list(dict.fromkeys(text(warning.message) for warning in caught))
+        result.provenance.update(fingerprint=fingerprint, warnings=notes)
+        settings.output.mkdir(parents=True, exist_ok=True)
+        result.write(path, settings.overwrite)
+        status = "reduced"
+    meta, message = result.image.meta, " ".join(result.provenance["warnings"])
+    return row_for(job, status, message, chosen or 0) | {
+        "archive": text(path.name),
+        "model": result.model,
+        "variability": meta["SUTRVAR"],
+        "chi2": meta.get("SUTRCHI2", np.nan),
+    }
+
+
+def reduce_job(job: Job, settings: Settings, fingerprint: str) -> list[Row]:
+    """Reduce every integration of an exposure; a failure becomes a row, not an error."""
+    hashes: list[str] = []
+
+    def attempt(integration: int | None) -> list[Row]:
+        try:
+            with naming(job.paths[0]):
+                hashes[:] = hashes or [file_record(path, "ramp")["sha256"] for path in job.paths]
+                return [_reduce(job, settings, fingerprint, hashes, integration)]
+        except SeveralIntegrations as several:
+            count = several.count
+        except Exception as error:
+            message = one_line(error)
+            if not isinstance(error, SutrError) and text(job.paths[0]) not in message:
+                message = f"{text(job.paths[0])}: {message}"
+            return [row_for(job, "failed", message, integration or 0)]
+        return [row for k in range(count) for row in attempt(k)]
+
+    with (
+        _one_at_a_time,
+        conf.set_temp("max_memory", settings.max_memory),
+        conf.set_temp("threads", settings.threads),
+    ):
+        for entry in settings.instruments:
+            if entry not in instruments.added():
+                instruments.register_instrument(entry)
+        return attempt(None)

@@ -1,0 +1,47 @@
+"""The ``astro-sutr`` command. Only argparse loads before the arguments are understood."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from .parser import build_parser
+
+
+def report(kind: str, message: Any) -> None:
+    """Print one line on standard error."""
+    print(f"astro-sutr: {kind}: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    args = build_parser().parse_args(arguments)
+    from ..exceptions import SutrError
+    from ..io.files import one_line
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # File names can hold what the terminal cannot.
+            stream.reconfigure(errors="backslashreplace")
+    # As an exception, a request to stop lets half-written files be removed.
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if on_main_thread else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            return int(getattr(import_module(".commands", __name__), args.command)(args) or 0)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (SutrError, OSError, MemoryError) as error:
+        report("error", one_line(error))
+        return 1
+    except KeyboardInterrupt:
+        report("error", "interrupted; finished archives are kept.")
+        return 130
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

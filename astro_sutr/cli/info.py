@@ -1,0 +1,97 @@
+"""What ``astro-sutr info`` says about a file."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy import log
+
+from ..bvector import BVector
+from ..config import conf
+from ..cube import RampCube
+from ..flags import Flag
+from ..image import RateImage
+from ..io.archive.files import read_archive
+from ..io.containers import expand, open_files
+from ..io.files import kind_of
+from ..io.keywords import MissingTime
+from ..io.ramps import SeveralIntegrations
+from ..provenance import logged_steps
+from ..reduction import Reduction
+from ..traces import Traces
+
+
+def _cube(cube: RampCube, timed: bool = True) -> list[str]:
+    lines = [repr(cube) if timed else repr(cube).split(", from")[0] + ">"]
+    lines.append(f"instrument: {cube.meta.get('SUTRINST', 'none')}")
+    step = "uneven" if cube.read_time is None else f"{cube.read_time:g}"
+    lines.append(f"read time: {step if timed else 'not known; give --read-time'}")
+    for name in ("gain", "read_noise", "saturation"):
+        value, label = getattr(cube, name), name.replace("_", " ")
+        if value is not None:
+            lines.append(
+                f"{label}: {np.nanmedian(value):g}" + " (median of a map)" * (value.size > 1)
+            )
+        elif name == "read_noise" or (name == "gain" and cube.unit != u.electron):
+            lines.append(f"{label}: not known; give --{name.replace('_', '-')}")
+    notes = [note for record in cube._inputs for note in record.get("notes", [])]
+    return lines + [f"source: {note}" for note in notes if timed or "read time" not in note]
+
+
+def _image(image: RateImage) -> list[str]:
+    lines = [repr(image)]
+    if image.flags is not None:
+        counts = {flag.name: np.count_nonzero(image.flags & int(flag)) for flag in Flag}
+        lines.append(
+            "flags: " + (", ".join(f"{n} {name}" for name, n in counts.items() if n) or "none")
+        )
+    labels = {
+        "SUTRVAR": "variability",
+        "SUTRSKY": "sky variability",
+        "SUTRCHI2": "median chi2 / expected",
+    }
+    lines += [f"{label}: {image.meta[key]}" for key, label in labels.items() if key in image.meta]
+    return [*lines, "steps: " + ", ".join(step["step"] for step in logged_steps(image.meta))]
+
+
+def _reduction(result: Reduction) -> list[str]:
+    record = result.provenance
+    lines = [repr(result), *_image(result.image)[1:]]
+    lines += [
+        f"input: {item['name']} (SHA-256 {item['sha256']})" for item in record.get("inputs", [])
+    ]
+    lines += [f"warning: {message}" for message in record.get("warnings", [])]
+    return [
+        *lines,
+        f"made {record.get('created')} by astro_sutr {record.get('versions', {}).get('astro_sutr')}",
+    ]
+
+
+def _raw(path: str, **options: Any) -> list[str]:
+    try:
+        return _cube(RampCube.read(path, **options), "read_time" not in options)
+    except SeveralIntegrations as several:
+        return [f"{several.count} integrations, of which the first is:", *_raw(path, integration=0)]
+    except MissingTime:
+        return _raw(path, read_time=1 * u.s, **options)
+
+
+def describe_file(path: str) -> list[str]:
+    """Return lines about an archive, a rate image or a raw file."""
+    if kind_of(path) == "asdf" or path.endswith(".asdf"):
+        item = read_archive(path, (Reduction, RateImage, RampCube, BVector, Traces))
+        for kind, lines in ((Reduction, _reduction), (RateImage, _image), (RampCube, _cube)):
+            if isinstance(item, kind):
+                return lines(item)  # type: ignore[operator]
+        return [repr(item)]
+    if kind_of(path) is None:
+        found = open_files(expand(path), None, None)
+        if len(found.reads) == 1 and "SUTRTIME" in found.header:
+            return _image(RateImage.read(path))
+    level = log.level
+    log.setLevel("WARNING")  # The lines say the same.
+    try:
+        with conf.set_temp("max_memory", 1.0):  # Leave the reads on disk.
+            return _raw(path)
+    finally:
+        log.setLevel(level)

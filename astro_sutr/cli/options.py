@@ -1,0 +1,102 @@
+"""From command-line words to the arguments of the steps."""
+
+import errno
+import itertools
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+
+from .. import checks
+from ..config import conf
+from ..io.files import atomic
+from ..io.instruments import register_instrument
+
+
+def _number_or_file(option: str, word: str | None, unit: u.UnitBase) -> Any:
+    if word is None:
+        return None
+    try:
+        return float(word) * unit
+    except ValueError:
+        return existing(option, word)
+
+
+def existing(option: str, word: str | None) -> str | None:
+    """Return a path, refusing it now if there is no such file."""
+    if word is not None and not os.path.isfile(word):
+        raise FileNotFoundError(errno.ENOENT, f"No such file, for {option}", word)
+    return word
+
+
+def _linearity(args: Namespace) -> dict[str, Any] | None:
+    if args.linearity is None:
+        return None
+    try:
+        coefficients: Any = [float(term) for term in args.linearity.split(",")]
+    except ValueError:
+        coefficients = existing("--linearity", args.linearity)
+    bias = args.bias if args.bias == "extrapolate" else _number_or_file("--bias", args.bias, u.adu)
+    return {"coefficients": coefficients, "bias": bias}
+
+
+@contextmanager
+def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Yield the keywords for `RampCube.read` and for `ramp_process`, with `conf` set."""
+    if args.instruments:
+        register_instrument(args.instruments)
+    measure = args.read_noise == "measure"
+    reading = {
+        "read_time": None if args.read_time is None else args.read_time * u.s,
+        "gain": _number_or_file("--gain", args.gain, checks.GAIN),
+        "read_noise": None
+        if measure
+        else _number_or_file("--read-noise", args.read_noise, u.electron),
+        "saturation": _number_or_file("--saturation", args.saturation, u.one),
+        "detector": existing("--detector", args.detector),
+        **{
+            key: getattr(args, key)
+            for key in ("unit", "instrument", "integration", "newest_first", "falling")
+        },
+    }
+    geometry = {
+        key: getattr(args, key) for key in ("outputs", "border") if getattr(args, key) is not None
+    }
+    processing = {
+        "read_noise": "measure" if measure else None,
+        "reference": geometry if geometry and args.reference is not False else args.reference,
+        "linearity": _linearity(args),
+        "dark": _number_or_file("--dark", args.dark, checks.RATE),
+        "mask": existing("--mask", args.mask),
+        **{key: getattr(args, key) for key in ("drop", "bad_reads", "jumps")},
+    }
+    threads = conf.threads if args.threads is None else checks.whole("--threads", args.threads)
+    memory = (
+        conf.max_memory
+        if args.max_memory is None
+        else 1e9 * checks.positive("--max-memory", args.max_memory)
+    )
+    with conf.set_temp("threads", threads), conf.set_temp("max_memory", memory):
+        yield reading, processing
+
+
+def output_folder(args: Namespace, default: str) -> Path:
+    """Make the folder that ``-o`` names, or else the first free one like ``default``."""
+    names = itertools.chain([default], (f"{default}_{k}" for k in itertools.count(2)))
+    folder = Path(
+        args.output or next(name for name in names if args.overwrite or not os.path.lexists(name))
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    """Write a figure whole, in the format that the path's ending names."""
+    kind = path.suffix[1:].lower()
+    checks.choice(f"the ending of {path}", kind, ["png", "pdf", "svg", "jpg"])
+    with atomic(path, overwrite) as partial:
+        figure.savefig(partial, format=kind, dpi=110)

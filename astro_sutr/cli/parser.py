@@ -1,0 +1,142 @@
+"""The command line's arguments."""
+
+import argparse
+
+from .. import __version__
+
+
+def _normalization(word: str) -> str | int:
+    return word if word in ("mean", "max", "median") else int(word)
+
+
+def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (these override the header)").add_argument
+    add("--read-time", type=float, metavar="S", help="seconds between reads")
+    add("--gain", metavar="X|MAP", help="electrons per adu, or a FITS map")
+    add("--read-noise", metavar="X|MAP|measure", help="noise of a single read, in electrons")
+    add("--saturation", metavar="X|MAP", help="raw saturation level, in the unit of the reads")
+    add("--unit", choices=["adu", "electron"], help="unit of the reads")
+    add("--instrument", metavar="NAME", help="instrument, if the header does not tell")
+    add("--instruments", metavar="TOML", help="file that describes further instruments")
+    add("--detector", metavar="FITS", help="APOGEE apDetector file")
+    add("--integration", type=int, metavar="N", help="only this integration, counted from 0")
+    add("--newest-first", action="store_true", default=None, help="reads are stored in reverse")
+    add("--falling", action="store_true", default=None, help="counts fall with light")
+
+    add = parser.add_argument_group("calibration").add_argument
+    add("--drop", type=int, metavar="N", help="reads to drop from the start")
+    add("--reference", action=argparse.BooleanOptionalAction, help="subtract reference pixels")
+    add("--outputs", type=int, metavar="N", help="number of outputs, for --reference")
+    add("--border", type=int, metavar="N", help="width of the reference border")
+    add("--linearity", metavar="C0,C1,..|FITS", help="polynomial that corrects the counts")
+    add("--bias", metavar="X|extrapolate", help="level at reset in adu, for --linearity")
+    add("--dark", metavar="X|FILE", help="dark current in electrons/s, or a dark image or ramp")
+    add("--mask", metavar="FITS", help="bad-pixel map; not zero means bad")
+    add(
+        "--no-bad-reads",
+        dest="bad_reads",
+        action="store_false",
+        help="do not look for corrupt reads",
+    )
+    add("--no-jumps", dest="jumps", action="store_false", help="do not look for cosmic rays")
+    add("--threads", type=int, metavar="N", help="threads to compute on (default: all cores)")
+    add("--max-memory", type=float, metavar="GB", help="memory for the reads (default: 1)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of ``astro-sutr``."""
+    parser = argparse.ArgumentParser(
+        prog="astro-sutr",
+        description="Unbiased fluxes from up-the-ramp reads under changing light.",
+    )
+    parser.add_argument("--version", action="version", version=f"astro-sutr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, output: str | None = None, default: str | None = None
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+        if output:
+            sub.add_argument(
+                "-o",
+                "--output",
+                default=default,
+                metavar="PATH",
+                help=output + (f" (default: {default})" if default else ""),
+            )
+            sub.add_argument("--overwrite", action="store_true", help="replace existing files")
+        return sub
+
+    command(
+        "demo",
+        "simulate a cloudy exposure, reduce it and compare the models",
+        "folder to write in (default: a new astro_sutr_demo)",
+    )
+
+    add = command(
+        "simulate", "write a simulated fiber exposure and its traces", "FITS file", "simulated.fits"
+    ).add_argument
+    add("--fibers", type=int, default=60, help="number of fibers (default: 60)")
+    add("--columns", type=int, default=1024, help="length of the spectra (default: 1024)")
+    add("--reads", type=int, default=33, help="number of reads (default: 33)")
+    add(
+        "--cloud",
+        type=float,
+        default=0.6,
+        help="share of light that the cloud takes (default: 0.6)",
+    )
+    add("--flat", action="store_true", help="also write a lamp flat through the same fibers")
+    add("--seed", type=int, help="seed of the random numbers")
+
+    sub = command("reduce", "reduce raw files to ASDF archives", "folder for the archives", ".")
+    add = sub.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="raw files; quote a pattern for a ramp with a file per read",
+    )
+    add("--traces", metavar="FILE", help="fiber traces, to extract spectra along")
+    add(
+        "--model",
+        choices=["auto", "variable", "constant"],
+        default="auto",
+        help="whether to apply b (default: auto)",
+    )
+    add(
+        "--normalize",
+        type=_normalization,
+        default="mean",
+        metavar="HOW",
+        help="mean (default), max, median or a reference interval",
+    )
+    add("--regions", metavar="FITS", help="for an image, labeled regions that each get a curve")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_exposure_options(sub)
+
+    sub = command("traces", "find the fibers on a flat", "ASDF file", "traces.asdf")
+    add = sub.add_argument
+    add("flat", metavar="FLAT", help="a raw flat, a reduced one or a FITS image")
+    add("--sky", metavar="I,J,..", help="indices of the sky fibers, from 0")
+    add("--expected", metavar="TRACES", help="earlier traces, to number the fibers by")
+    add("--vertical", action="store_true", help="spectra run down the columns")
+    _add_exposure_options(sub)
+
+    add = command("info", "describe raw files and archives").add_argument
+    add("files", nargs="+", metavar="FILE")
+
+    add = command(
+        "plot", "draw a one-page quality sheet", "image or PDF file (default: beside the archive)"
+    ).add_argument
+    add("archive", metavar="ARCHIVE")
+
+    add = command(
+        "validate",
+        "reproduce the paper's simulations",
+        "folder for the figures (default: a new astro_sutr_validation)",
+    ).add_argument
+    add("--quick", action="store_true", help="use fewer draws")
+    add("--seed", type=int, default=0, help="seed of the random numbers (default: 0)")
+    return parser

@@ -1,0 +1,15 @@
+"""Plots of ramps, light curves and fits. Each draws on the Axes given, or on new ones."""
+
+from .corner import plot_corner
+from .curves import plot_bvector, plot_chi2, plot_fibers, plot_guider, plot_ramp
+from .sheet import quality_sheet
+
+__all__ = [
+    "plot_bvector",
+    "plot_chi2",
+    "plot_corner",
+    "plot_fibers",
+    "plot_guider",
+    "plot_ramp",
+    "quality_sheet",
+]

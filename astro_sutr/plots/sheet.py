@@ -1,0 +1,97 @@
+"""One page on the quality of a reduction."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
+from matplotlib.figure import Figure
+
+from .. import checks
+from ..flags import Flag
+from ..image import RateImage
+from ..reduction import Reduction
+from .curves import new_figure, plot_bvector, plot_chi2, plot_fibers
+
+
+def _show_image(image: RateImage, ax: Axes) -> None:
+    data = np.atleast_2d(image.data)
+    data = data.reshape(-1, data.shape[-1])
+    finite = data[np.isfinite(data)]
+    low, high = np.percentile(finite, [2, 99.8]) if finite.size else (0, 1)
+    norm = AsinhNorm(max(high - low, 1e-9) / 30, low, high)
+    picture = ax.imshow(data, origin="lower", aspect="auto", norm=norm, cmap="gray")
+    ax.figure.colorbar(picture, ax=ax, label=f"Rate ({image.unit})", format="%g")
+    ax.set(xlabel="Column", ylabel="Row")
+
+
+def _summary(result: Reduction) -> str:
+    image, measured = result.image, sum(b.meta.get("measured", True) for b in result.bvectors)
+    lines = [
+        f"Model: {result.model}",
+        f"Curves: {len(result.bvectors)}, {measured} measured, {result.applied.sum()} applied",
+    ]
+    for key, label in (
+        ("SUTRVAR", "Variability: {:.1%}"),
+        ("SUTRSKY", "Sky variability: {:.1%}"),
+        ("SUTRCHI2", "Median chi2 / expected: {:.2f}"),
+    ):
+        if key in image.meta:
+            lines.append(label.format(image.meta[key]))
+    if image.flags is not None:
+        shares = {flag.name: np.mean(image.flags & int(flag) != 0) for flag in Flag}
+        lines += [
+            "",
+            *(f"{name}: {share:.3%} of pixels" for name, share in shares.items() if share),
+        ]
+    return "\n".join(lines)
+
+
+def quality_sheet(result: Reduction, *, figure: Figure | None = None) -> Figure:
+    """Draw one page on a reduction: its image, light curves, chi-squared, spectra and flags.
+
+    Parameters
+    ----------
+    result : `~astro_sutr.Reduction`
+        The reduction.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure to draw on.
+
+    Returns
+    -------
+    figure : `~matplotlib.figure.Figure`
+    """
+    image, arrays = checks.instance("result", result, Reduction).image, result._spectrum_arrays
+    figure = new_figure((11.7, 8.3)) if figure is None else figure
+    many = len(result.bvectors) > 1
+    layout = [
+        ["image", "fibers" if many else "curves", "curves"],
+        ["spectra" if arrays else "image", "chi2", "text"],
+    ]
+    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    _show_image(image, axes["image"])
+    if many:
+        plot_fibers(result, ax=axes["fibers"])
+    best = int(np.argmin([b.error.sum() for b in result.bvectors]))
+    plot_bvector(
+        result.bvectors[best], ax=axes["curves"], label=f"Fiber {best}" if many else "Sources"
+    )
+    if result.sky is not None:
+        plot_bvector(result.sky, ax=axes["curves"], label="Sky")
+    if image.chi2 is not None and image.uncertainty is not None:
+        lit = image.data > 10 * image.uncertainty.array
+        lit = lit if lit.sum() >= 100 else np.ones_like(lit)
+        plot_chi2({"All pixels" if lit.all() else "Lit pixels": image}, lit, ax=axes["chi2"])
+    if arrays is not None:
+        order = np.argsort(np.nansum(arrays.flux, axis=1))
+        for j in dict.fromkeys(order[[-1, len(order) // 2, len(order) // 10]]):
+            axes["spectra"].plot(
+                np.where(arrays.flux[j] > 0, arrays.flux[j], np.nan),
+                linewidth=0.5,
+                label=f"Fiber {j}",
+            )
+        axes["spectra"].set(xlabel="Pixel", ylabel=f"Flux ({arrays.unit})", yscale="log")
+        axes["spectra"].legend(loc="lower right")
+    axes["text"].set_axis_off()
+    axes["text"].text(0, 1, _summary(result), va="top", linespacing=1.6)
+    inputs = result.provenance.get("inputs") or [{"name": "Reduction"}]
+    figure.suptitle(inputs[0]["name"], parse_math=False)
+    return figure
