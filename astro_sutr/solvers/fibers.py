@@ -27,6 +27,7 @@ LINE_BINS = 16
 BINS = CONTINUUM_BINS + LINE_BINS
 BASELINE_COLUMNS = 64
 MOST_SKY_SOURCES = 48
+SPILL = 0.005  # a neighbor's typical share of a pixel, relative to its brightness
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,8 @@ def _sky_curves(found: Curves, fibers: Fibers, sources: np.ndarray, bins: Bins) 
 
 def _with_sky_fibers(
     bins: Bins, fibers: Fibers, response: np.ndarray, line_flux: np.ndarray, sky: np.ndarray
-) -> tuple[Curves, Sky | None]:
+) -> tuple[Curves, Sky | None, np.ndarray]:
+    """Return the stars' curves, the sky's, and the sky continuum under each star."""
     labels = np.arange(response.size).reshape(-1, BINS)
     found = fit_bins(bins, labels[sky, CONTINUUM_BINS:])
     if 2 * found.measured.sum() < len(sky):
@@ -189,7 +191,7 @@ def _with_sky_fibers(
     for j in np.flatnonzero(stars.measured & stars.seen.all(axis=1)):
         shift = error[j] * (stars.b[j] - known[j])
         stars.covariance[j] += np.outer(shift, shift)
-    return stars, curve
+    return stars, curve, level.sum(axis=1)
 
 
 def _without_sky_fibers(
@@ -233,22 +235,33 @@ def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarr
     label = np.where(spectra.lines | sky_lines, line_bin, x * CONTINUUM_BINS // columns)
     label += BINS * np.arange(count, dtype=np.int32)[:, None]
 
+    index = np.empty(ramps.shape, np.int32)
+
     def assign(window: Window) -> tuple[np.ndarray, np.ndarray]:
-        along = x[window[0], None] if fibers.transposed else x[window[1]]
-        return label.take((spectra.side[window] >> 1) * columns + along), spectra.weight[window]
+        side, along = (
+            spectra.side[window],
+            x[window[0], None] if fibers.transposed else x[window[1]],
+        )
+        labels = label.take((side >> 1) * columns + along)
+        index[window] = 2 * side + (labels % BINS >= CONTINUUM_BINS)
+        return labels, spectra.weight[window]
 
     bins = bin_ramps(ramps, survey, assign, count * BINS)
     response = _sum_columns(label, spectra.response)
+    # Four entries for each fiber: below and above its center, off and on a sky line.
+    own = np.repeat(np.arange(count), 4)
+    neighbor = np.clip(own + np.tile([-1, -1, 1, 1], count), 0, count - 1)
+    share = None
     if len(sky):
-        excess = np.where(sky_lines, spectra.flux - spectra.baseline, 0)
-        stars, curve = _with_sky_fibers(bins, fibers, response, np.nansum(excess, axis=1), sky)
+        excess = np.nansum(np.where(sky_lines, spectra.flux - spectra.baseline, 0), axis=1)
+        stars, curve, level = _with_sky_fibers(bins, fibers, response, excess, sky)
+        level, total = (part[own] + SPILL * part[neighbor] for part in (level, level + stars.flux))
+        share = np.clip(ratio(level, total, 1.0), 0, 1)
+        share[1::2] = np.nan
     else:
         under_lines = _sum_columns(label, spectra.response * spectra.baseline)
         stars, curve = _without_sky_fibers(bins, fibers, response, under_lines)
     stars = replace(stars, measured=stars.measured & ~fibers.sky)
     field.share(stars, fibers.places, ramps.timing, ramps.stream.threads)
-
-    own = np.repeat(np.arange(count), 2)
-    neighbor = np.clip(own + np.tile([-1, 1], count), 0, count - 1)
     members = np.stack([1 + own, 1 + count + own, 1 + neighbor], axis=1)
-    return Light(stars, curve, np.empty((0, count)), members, spectra.side)
+    return Light(stars, curve, np.empty((0, count)), members, index, share)

@@ -27,6 +27,7 @@ INTERVALS, PIXELS = 32, 100
 FLUXES = np.array([1, 3, 10, 30, 100, 300, 1000, 3000.0])
 LEVELS = np.array([2, 3, 5, 10, 20, 30, 40, 60, 100, 1000.0])
 AMPLITUDES = np.linspace(0, 1, 11)
+SMALL = np.array([0, 0.02, 0.05, 0.1, 0.2])
 
 Rng = np.random.Generator
 Tick = Callable[[], Any]
@@ -109,6 +110,26 @@ def amplitudes(rng: Rng, draws: int, tick: Tick) -> dict[str, np.ndarray]:
             cube = observe(truth, b, rng)
             out["constant"][i, k] = _median_pulls(fit_ramp(cube), truth)
             out["variable"][i, k] = _median_pulls(fit_ramp(cube, measured), truth)
+            tick()
+    return out
+
+
+def small_amplitudes(rng: Rng, draws: int, tick: Tick) -> dict[str, np.ndarray]:
+    """Each model's bias at `SMALL`, (amplitudes, draws), with b measured on noisy pixels.
+
+    The ramps that are then fitted have no noise. With noise, as in `amplitudes`, biases
+    this small drown in the simulation's own scatter, which then sets the threshold.
+    """
+    truth = FLUXES[:, None]
+    out = {name: np.empty((len(SMALL), draws)) for name in ("constant", "variable")}
+    for i, amplitude in enumerate(SMALL):
+        for k in range(draws):
+            b = draw_b(rng, amplitude)
+            measured = fit_bvector(section_case(rng, b)[0], clip=True, tolerance=1e-6)
+            counts = np.multiply.outer(np.append(0, b.cumsum()), truth) * u.electron
+            cube = RampCube(counts, read_time=1 * u.s, read_noise=19 * u.electron)
+            for name, curve in (("constant", None), ("variable", measured)):
+                out[name][i, k] = np.median(np.abs(_median_pulls(fit_ramp(cube, curve), truth)))
             tick()
     return out
 

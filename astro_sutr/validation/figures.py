@@ -11,7 +11,7 @@ from ..checks import RATE
 from ..plots import plot_bvector, plot_chi2, plot_corner
 from ..steps.diagnostics import predict_bias
 from ..steps.rates import fit_ramp
-from .experiments import AMPLITUDES, FLUXES, LEVELS
+from .experiments import AMPLITUDES, FLUXES, LEVELS, SMALL
 
 _FLUX = "Flux (electrons per read)"
 
@@ -53,7 +53,7 @@ def _levels(results: dict[str, Any]) -> Figure:
     return figure
 
 
-def _amplitudes(excess: dict[str, np.ndarray]) -> Figure:
+def _amplitudes(excess: dict[str, np.ndarray], small: dict[str, np.ndarray]) -> Figure:
     figure, (by_flux, by_amplitude) = _row(2)
     for k in (1, 3, 5, 7, 10):
         color = colormaps["viridis"](0.9 * AMPLITUDES[k])
@@ -68,13 +68,11 @@ def _amplitudes(excess: dict[str, np.ndarray]) -> Figure:
         title="Constant flux (solid), variable (dotted)",
     )
     by_flux.legend(fontsize="small")
-    by_amplitude.axhspan(
-        *np.percentile(excess["variable"], [5, 95]), alpha=0.3, label="Variable, 5% to 95%"
-    )
-    by_amplitude.plot(
-        AMPLITUDES, np.median(excess["constant"], axis=1), "o-", color="C1", label="Constant flux"
-    )
-    by_amplitude.set(xlabel="Amplitude of b", ylabel=r"Median over fluxes ($\sigma$)")
+    band = np.percentile(small["variable"], [5, 95])
+    by_amplitude.axhspan(*band, alpha=0.3, label="Variable, 5% to 95%")
+    typical = np.median(small["constant"], axis=1)
+    by_amplitude.plot(SMALL, typical, "o-", color="C1", label="Constant flux, median")
+    by_amplitude.set(xlabel="Amplitude of b", ylabel=r"Bias without noise ($\sigma$)")
     by_amplitude.legend()
     return figure
 
@@ -103,7 +101,7 @@ def draw(results: dict[str, Any], excess: dict[str, np.ndarray]) -> dict[str, Fi
     return {
         "single_exposure": _single(results),
         "flux_levels": _levels(results),
-        "amplitudes": _amplitudes(excess),
+        "amplitudes": _amplitudes(excess, results["small"]),
         "gibbs_mixing": _mixing(gibbs),
         "gibbs_corner": corner,
     }

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
-from numpy.polynomial import Polynomial
 from tqdm.auto import tqdm
 
 from . import experiments as run
@@ -21,11 +20,9 @@ def excess_bias(pulls: np.ndarray) -> np.ndarray:
 
 
 def _threshold(bias: dict[str, np.ndarray]) -> float:
-    """Return the amplitude at which the constant model's bias leaves the variable model's range."""
-    curve = Polynomial.fit(run.AMPLITUDES, np.median(excess_bias(bias["constant"]), axis=1), 4)
-    grid = np.linspace(0, 1, 1001)
-    below = curve(grid) <= np.percentile(excess_bias(bias["variable"]), 95)
-    return float(grid[below].max(initial=0))
+    """Return the amplitude at which the constant model's median bias passes 95% of the other's."""
+    typical = np.median(bias["constant"], axis=1)
+    return float(np.interp(np.percentile(bias["variable"], 95), typical, run.SMALL))
 
 
 def _lowest(good: np.ndarray) -> float:
@@ -65,7 +62,7 @@ def _rows(results: dict[str, Any]) -> list[tuple[str, str, float, float, float]]
         ("Constant-flux bias, amplitude 0.3 (sigma)", "0.05", excess[3].max(), 0.02, 0.1),
         ("Constant-flux bias, amplitude 1.0 (sigma)", "0.5", excess[-1].max(), 0.35, 0.7),
         ("Constant-flux bias, extreme (sigma)", "1.2", extreme, 0.8, 1.6),
-        ("Amplitude that calls for b (%)", "3.5", 100 * _threshold(bias), 1, 10),
+        ("Amplitude that calls for b (%)", "3.5", 100 * _threshold(results["small"]), 1, 10),
         ("Gibbs mean - linearized, worst (sigma)", "0.01", shift.max(), 0, 0.15),
         ("Gibbs width - linearized, worst (%)", "narrower", 100 * width.max(), 0, 5),
     ]
@@ -74,10 +71,12 @@ def _rows(results: dict[str, Any]) -> list[tuple[str, str, float, float, float]]
 def reproduce(*, quick: bool, seed: int) -> tuple[Table, dict[str, Figure]]:
     """Run the paper's simulations; return the comparison, and the figures by name."""
     draws = 100 if quick else 1000
-    curve, *rngs = np.random.default_rng(seed).spawn(6)
+    curve, *rngs = np.random.default_rng(seed).spawn(7)
     b = run.draw_b(curve)
     with tqdm(
-        total=draws * (1 + 2 * len(run.LEVELS) + len(run.AMPLITUDES)), unit="exposure", disable=None
+        total=draws * (1 + 2 * len(run.LEVELS) + len(run.AMPLITUDES) + len(run.SMALL)),
+        unit="exposure",
+        disable=None,
     ) as bar:
         results = {
             "b": b,
@@ -85,6 +84,7 @@ def reproduce(*, quick: bool, seed: int) -> tuple[Table, dict[str, Figure]]:
             "clipped": run.flux_levels(rngs[1], draws, bar.update, b, clip=True),
             "default": run.flux_levels(rngs[2], draws, bar.update, b, clip=False),
             "bias": run.amplitudes(rngs[3], draws, bar.update),
+            "small": run.small_amplitudes(rngs[5], draws, bar.update),
             "gibbs": run.appendix(rngs[4], b),
         }
     rows = [
