@@ -1,12 +1,12 @@
-"""From reads to read differences, and a first look at each pixel."""
+"""Passes over a block that need no fit: from reads to differences, and from fits to the frame."""
 
 import numpy as np
 
-from .bits import MASKED, SATURATED, STEPS, UNUSABLE
+from .bits import MASKED, NO_DATA, SATURATED, STEPS, UNUSABLE
 from .jit import kernel
 
-# No detector counts this high, and sums of squares of smaller values cannot overflow.
-HUGE = 1e30
+# No detector counts this high, and sums of squares of smaller values fit in single precision.
+HUGE = 1e15
 
 
 @kernel
@@ -100,3 +100,32 @@ def mean_rate(
                 time[p] = rest
         out[0, p] = total[p] / time[p] if time[p] > 0.0 else 0.0
         out[1, p] = time[p]
+
+
+@kernel
+def store_fits(
+    out: np.ndarray,
+    union: np.ndarray,
+    start: int,
+    values: np.ndarray,
+    flags: np.ndarray,
+    mask: np.ndarray,
+) -> None:
+    """Copy a block's fits into the frame's arrays, marking the pixels that have none."""
+    rate, error, chi2, dof = (
+        values[0, start:],
+        values[1, start:],
+        values[2, start:],
+        values[3, start:],
+    )
+    flags, mask = flags[start:], mask[start:]
+    for p in range(len(union)):
+        mask[p] = not ((abs(out[0, p]) < np.inf) & (out[1, p] > 0.0) & (out[1, p] < np.inf))
+        flags[p] = union[p] | (NO_DATA if mask[p] else 0)
+    for p in range(len(union)):
+        rate[p] = np.nan if mask[p] else out[0, p]
+        error[p] = np.nan if mask[p] else out[1, p]
+    for p in range(len(union)):
+        spare = (not mask[p]) & (out[3, p] > 1e-6)
+        dof[p] = out[3, p] if spare else 0.0
+        chi2[p] = np.nan if mask[p] else (max(out[2, p], 0.0) if spare else 0.0)

@@ -21,6 +21,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, {"contract"})
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a part of a kernel, which is merged into its callers and not called from Python."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
+
+
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """Compile a function whose sums over pixels may be split across vector lanes."""
     return _compile(function, {"contract", "reassoc"})

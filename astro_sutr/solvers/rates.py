@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from ..kernels import bits
-from ..kernels.mixture import find_jumps, fit_mixture
-from ..kernels.single import fit_single, store
+from ..kernels.differences import store_fits
+from ..kernels.ramps import find_jumps, fit_mixture, fit_single
 from . import linear
 from .ramps import Pixels, Ramps
 from .stream import Block, Window
@@ -103,7 +103,7 @@ def fit_frame(
                 union[poor] |= bits.POOR_FIT
         # A block is whole rows or part of one, so it is contiguous when flattened.
         y, x = block.window
-        store(out, union, y.start * columns + x.start, values, flags, mask)
+        store_fits(out, union, y.start * columns + x.start, values, flags, mask)
 
     ramps.stream.run(work)
     return values, flags, mask

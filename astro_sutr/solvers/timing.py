@@ -19,7 +19,7 @@ class Timing:
     dt : (differences,) array
         Steps between those times.
     terms : (7, differences) array
-        ``dt``; V's diagonal and sub-diagonal per unit of read variance; its diagonal
+        ``1 / dt``; V's diagonal and sub-diagonal per unit of read variance; its diagonal
         per unit of rate in the previous, the same and the next interval; and its
         sub-diagonal per unit of the summed rates in the previous and same interval.
     """
@@ -45,7 +45,9 @@ class Timing:
         own[0] += before[0]
         own[-1] += after[-1]
         read = 1 / sizes[:-1] + 1 / sizes[1:]
-        self.terms = np.array([self.dt, read, -1 / sizes[:-1], before, own, after, cross[:-1] / 2])
+        self.terms = np.array(
+            [1 / self.dt, read, -1 / sizes[:-1], before, own, after, cross[:-1] / 2]
+        )
         self.terms[[2, 3, 6], 0] = 0
         self.terms[5, -1] = 0
         self._fixed = np.array([self.terms[1:3], self._photon_band(np.ones(len(self.dt)))])

@@ -1,0 +1,144 @@
+"""A numba type that holds one number for each of LANES pixels.
+
+A ramp's recurrence runs along time, and compilers vectorize only innermost loops.
+With this type the recurrence is written once, as if for one pixel, and becomes
+vector instructions of whatever width the CPU has, with its state in registers.
+
+Arithmetic, comparisons, ``&`` and `where` work between lanes and with scalars, which
+take the lanes' precision. After an edit here, delete the kernels' ``__pycache__``.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 32
+
+
+class Lanes(types.Type):
+    """LANES values of type float32, float64 or boolean."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+def _vector(kind: Lanes) -> ir.VectorType:
+    elements = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+    return ir.VectorType(elements.get(kind.dtype, ir.IntType(1)), LANES)
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, _vector(kind))
+
+
+def _common(*kinds: Any) -> Lanes | None:
+    found = {kind for kind in kinds if isinstance(kind, Lanes)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _as(context: Any, builder: Any, value: Any, given: Any, kind: Any) -> Any:
+    """Convert a scalar, or lanes of another precision, to ``kind``."""
+    vector = _vector(kind)
+    if given == kind:
+        return value
+    if isinstance(given, Lanes):
+        return (builder.fpext if kind.dtype == types.float64 else builder.fptrunc)(value, vector)
+    scalar, index = context.cast(builder, value, given, kind.dtype), ir.IntType(32)
+    first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, index(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, LANES), None))
+
+
+def _define(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
+    @type_callable(function)
+    def result_type(context: Any) -> Callable[[Any, Any], Any]:
+        return lambda a, b: _common(a, b) and (Lanes(types.boolean) if compares else _common(a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = _common(*signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as(context, builder, *pair, kind) for pair in pairs))
+
+    for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *pair)(lower)
+
+
+for _name, _emit in (
+    ("add", ir.IRBuilder.fadd),
+    ("sub", ir.IRBuilder.fsub),
+    ("mul", ir.IRBuilder.fmul),
+    ("truediv", ir.IRBuilder.fdiv),
+):
+    _define(getattr(operator, _name), _emit)
+    _define(getattr(operator, f"i{_name}"), _emit)
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), compares=True)
+_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    offset = context.cast(builder, values[1], signature.args[1], types.intp)
+    vector = _vector(Lanes(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """Return LANES values from ``offset`` in a contiguous array taken flat. Unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return Lanes(array.dtype)(array, offset), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write lanes, or a repeated scalar, at ``offset`` in the array's precision. Unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _as(context, builder, values[2], value, Lanes(array.dtype))
+        builder.store(vector, _address(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, value), emit
+
+
+@intrinsic
+def like(typing: Any, value: Any, model: Any) -> Any:
+    """Return a scalar or lanes as lanes with the precision of ``model``, lanes or an array."""
+    kind = Lanes(model.dtype)
+    return kind(value, model), lambda c, builder, _, values: _as(c, builder, values[0], value, kind)
+
+
+@intrinsic
+def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """Choose lane by lane; one of the choices can be a scalar."""
+    kind: Any = _common(yes, no)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values[1:], (yes, no), strict=True)
+        return builder.select(values[0], *(_as(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(condition, yes, no), emit
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """Return the square roots."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_vector(value), [_vector(value)])
+        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return value(value), emit

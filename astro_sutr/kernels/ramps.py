@@ -1,0 +1,381 @@
+"""Optimal fluxes and jumps, for LANES pixels at a time.
+
+With V = LDL', one forward sweep gives y = L⁻¹x, and then x'V⁻¹z = Σ y_x y_z / D.
+An unusable difference gets 1/D = 0, which also cuts the chain there. Each fit
+starts from the mean difference and takes two sweeps. The first only sets the
+weights of the second, so it runs in single precision.
+
+A pixel with three curves has the model ``c0 x0 + c1 x1 + c2 x2``. Here x0 is their
+average and x1, x2 are contrasts between them, so c0 is the total flux. The contrasts
+have a weak Gaussian prior, which keeps the fit defined when the curves coincide.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .bits import JUMP
+from .jit import inlined, kernel
+from .lanes import LANES, like, load, sqrt, store, where
+
+PRIOR_WIDTH = 3.0  # in units of the pixel's total flux
+MOST_JUMPS = 12  # per pixel
+
+# A tile has a row for each difference, and a row has these fields.
+D, X0, X1, X2, LOWER, INV, YD, Y0, Y1, Y2, ROW = (k * LANES for k in range(11))
+_SINGLE = np.zeros(1, np.float32)
+
+
+@inlined
+def _aligned(size: int, dtype: Any) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector spans two."""
+    array = np.zeros(size + 16, dtype)
+    return array[-(np.int64(array.ctypes.data) // array.itemsize) % 16 :]
+
+
+@inlined
+def _take(array: np.ndarray, offset: int, pixels: np.ndarray, spare: np.ndarray) -> Any:
+    """Return the flat array's values at ``offset + pixels``, repeating the last to fill up."""
+    if len(pixels) == LANES and pixels[LANES - 1] - pixels[0] == LANES - 1:
+        return load(array, offset + pixels[0])
+    for p in range(LANES):
+        spare[p] = array[offset + pixels[min(p, len(pixels) - 1)]]
+    return load(spare, 0)
+
+
+@inlined
+def _put(out: np.ndarray, pixels: np.ndarray, spare: np.ndarray, results: Any) -> None:
+    """Write each of ``results`` to a row of ``out``, at consecutive ``pixels``."""
+    for k, values in enumerate(results):
+        if len(pixels) == LANES:
+            store(out, k * out.shape[1] + pixels[0], values)
+        else:
+            store(spare, 0, values)
+            for p in range(len(pixels)):
+                out[k, pixels[p]] = spare[p]
+
+
+@inlined
+def _positive(value: Any) -> Any:
+    return where(value > 0.0, value, 0.0)
+
+
+@inlined
+def _finite(value: Any, otherwise: Any) -> Any:
+    return where(value - value == 0.0, value, otherwise)
+
+
+@inlined
+def _sweep_single(
+    tile: np.ndarray, light: np.ndarray, bands: np.ndarray, read: Any, dark: Any, flux: Any
+) -> Any:
+    """Return x'V⁻¹x, x'V⁻¹d and d'V⁻¹d, in the tile's precision."""
+    read, dark, flux = like(read, tile), like(dark, tile), like(_positive(flux), tile)
+    inv = yx = yd = xx = xd = dd = steady = off = like(0.0, tile)
+    for i in range(len(light)):
+        if bands[3, 0, i]:
+            steady = read * bands[0, 0, i] + dark * bands[1, 0, i]
+            off = read * bands[0, 1, i] + dark * bands[1, 1, i] + flux * bands[2, 1, i]
+        d = load(tile, i * LANES)
+        lower = off * inv
+        inv = where(d == d, 1.0 / (steady + flux * bands[2, 0, i] - lower * off), 0.0)
+        yx = light[i] - lower * yx
+        yd = where(d == d, d, 0.0) - lower * yd
+        xx += yx * inv * yx
+        xd += yx * inv * yd
+        dd += yd * inv * yd
+    return xx, xd, dd
+
+
+@kernel
+def fit_single(
+    d: np.ndarray,
+    read_var: np.ndarray,
+    dark: np.ndarray,
+    light: np.ndarray,
+    bands: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fit ``d = flux * light``; ``out`` (4, pixels) gets flux, error, chi-squared and dof.
+
+    ``bands`` (3, 2, differences) holds the diagonal and sub-diagonal of V per unit
+    of read variance, dark rate and flux.
+    """
+    count, total = d.shape
+    exact, rough = _aligned(count * LANES, np.float64), _aligned(count * LANES, np.float32)
+    flat, every, spare = d.reshape(-1), np.arange(total), np.empty(LANES)
+    # A fourth band marks where the steady part of V changes: for even reads, almost nowhere.
+    marked = np.ones((4, 2, count))
+    for i in range(count):
+        same = i > 0
+        for k in range(6):
+            marked[k // 2, k % 2, i] = bands[k // 2, k % 2, i]
+            now, before = bands[k // 2, k % 2, i], bands[k // 2, k % 2, i - 1]
+            same &= k == 4 or abs(now - before) <= 1e-12 * abs(now)
+        marked[3, 0, i] = not same
+
+    for start in range(0, total, LANES):
+        pixels = every[start : start + LANES]
+        signal = exposure = used = like(0.0, rough)
+        for i in range(count):
+            value = _take(flat, i * total, pixels, spare)
+            store(exact, i * LANES, value)
+            low = like(value, rough)
+            store(rough, i * LANES, low)
+            one = where(low == low, like(1.0, rough), 0.0)
+            signal += where(low == low, low, 0.0)
+            exposure += one * light[i]
+            used += one
+        read, steady = _take(read_var, 0, pixels, spare), _take(dark, 0, pixels, spare)
+        guess = _finite(signal / exposure, 0.0)
+        first = _sweep_single(rough, light, marked, read, steady, guess)
+        guess = _finite(first[1] / first[0], guess)
+        xx, xd, dd = _sweep_single(exact, light, marked, read, steady, guess)
+        variance = 1.0 / xx
+        flux = xd * variance
+        _put(out, pixels, spare, (flux, sqrt(variance), dd - flux * xd, like(used, exact) - 1.0))
+
+
+@kernel
+def _load_curves(
+    tile: np.ndarray, pixels: np.ndarray, index: np.ndarray, bases: np.ndarray, held: np.ndarray
+) -> None:
+    """Give each lane its pixel's basis. ``held`` says which the lanes have, and then want."""
+    count = bases.shape[1]
+    for p in range(LANES):
+        held[LANES + p] = index[pixels[min(p, len(pixels) - 1)]]
+    for p in range(LANES):
+        if held[p] != held[LANES + p]:
+            entry = held[LANES + p]
+            chosen, k = load(held, LANES) == entry, int(entry)
+            store(held, 0, where(chosen, entry, load(held, 0)))
+            for i in range(count):
+                for field in range(3):
+                    at = i * ROW + X0 + field * LANES
+                    store(tile, at, where(chosen, bases[k, i, field], load(tile, at)))
+
+
+@inlined
+def _load_differences(
+    tile: np.ndarray, flat: np.ndarray, total: int, count: int, pixels: np.ndarray, spare: Any
+) -> Any:
+    """Copy pixels into a tile; return their mean flux and their number of differences."""
+    signal = exposure = used = like(0.0, tile)
+    for i in range(count):
+        d = like(_take(flat, i * total, pixels, spare), tile)
+        store(tile, i * ROW + D, d)
+        signal += where(d == d, d, 0.0)
+        exposure += where(d == d, load(tile, i * ROW + X0), 0.0)
+        used += where(d == d, like(1.0, tile), 0.0)
+    return _finite(signal / exposure, 0.0), used
+
+
+@inlined
+def _photon_rate(tile: np.ndarray, at: int, per_second: float, dark: Any, c: Any) -> Any:
+    x0, x1, x2 = load(tile, at + X0), load(tile, at + X1), load(tile, at + X2)
+    model = c[0] * like(x0, dark) + c[1] * like(x1, dark) + c[2] * like(x2, dark)
+    return _positive(model) * per_second + dark
+
+
+@inlined
+def _sweep_mixture(
+    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, c: Any, ridge: float, keep: bool
+) -> Any:
+    """Fit with weights from the coefficients ``c``, in the precision of ``read``.
+
+    Returns the coefficients; the factors L10, L20, L21 and inverse pivots of the
+    Gram matrix; and chi-squared with the prior's precision. With ``keep``, the
+    sweep's own factors stay in the tile.
+    """
+    count, zero = terms.shape[1], like(0.0, read)
+    inv = yd = y0 = y1 = y2 = last = zero
+    g00 = g01 = g02 = g11 = g12 = g22 = h0 = h1 = h2 = dd = zero
+    for i in range(count):
+        at = i * ROW
+        rate = _photon_rate(tile, at, terms[0, i], dark, c)
+        diag, off = read * terms[1, i] + rate * terms[4, i], read * terms[2, i]
+        if terms[3, i] > 0.0:  # Only averaged groups reach into the neighboring intervals.
+            diag += last * terms[3, i]
+            off += (last + rate) * terms[6, i]
+        if terms[5, i] > 0.0:
+            diag += _photon_rate(tile, at + ROW, terms[0, i + 1], dark, c) * terms[5, i]
+        last, lower, d = rate, off * inv, like(load(tile, at + D), read)
+        inv = where(d == d, 1.0 / (diag - lower * off), 0.0)
+        yd = where(d == d, d, 0.0) - lower * yd
+        y0 = like(load(tile, at + X0), read) - lower * y0
+        y1 = like(load(tile, at + X1), read) - lower * y1
+        y2 = like(load(tile, at + X2), read) - lower * y2
+        g00, g01, g02 = g00 + inv * y0 * y0, g01 + inv * y0 * y1, g02 + inv * y0 * y2
+        g11, g12, g22 = g11 + inv * y1 * y1, g12 + inv * y1 * y2, g22 + inv * y2 * y2
+        h0, h1, h2 = h0 + inv * y0 * yd, h1 + inv * y1 * yd, h2 + inv * y2 * yd
+        dd += inv * yd * yd
+        if keep:
+            store(tile, at + LOWER, lower)
+            store(tile, at + INV, inv)
+            store(tile, at + YD, yd)
+            store(tile, at + Y0, y0)
+            store(tile, at + Y1, y1)
+            store(tile, at + Y2, y2)
+
+    # ``ridge`` keeps the prior above the rounding of the sums.
+    prior = 1.0 / (c[0] * c[0] * PRIOR_WIDTH**2 + 1e-20) + (g11 + g22) * ridge
+    s0 = 1.0 / g00
+    l10, l20 = g01 * s0, g02 * s0
+    s1 = 1.0 / (prior + _positive(g11 - l10 * g01))
+    g12 -= l10 * g02
+    l21 = g12 * s1
+    s2 = 1.0 / (prior + _positive(g22 - l20 * g02 - l21 * g12))
+    h1 -= l10 * h0
+    h2 -= l20 * h0 + l21 * h1
+    c2 = h2 * s2
+    c1 = h1 * s1 - l21 * c2
+    chi2 = dd - h0 * h0 * s0 - h1 * h1 * s1 - h2 * c2 - prior * (c1 * c1 + c2 * c2)
+    return (h0 * s0 - l10 * c1 - l20 * c2, c1, c2), (l10, l20, l21), (s0, s1, s2), (chi2, prior)
+
+
+@inlined
+def _first_pass(tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any) -> Any:
+    """Return rough coefficients in the precision of ``read``."""
+    low = like(mean, _SINGLE)
+    start = low, low * 0.0, low * 0.0
+    c = _sweep_mixture(tile, terms, like(read, low), like(dark, low), start, 1e-6, False)[0]
+    return (
+        like(_finite(c[0], low), read),
+        like(_finite(c[1], 0.0), read),
+        like(_finite(c[2], 0.0), read),
+    )
+
+
+@inlined
+def _dof(used: Any, fit: Any) -> Any:
+    _, (_, _, l21), (_, s1, s2), (_, prior) = fit
+    return used - 3.0 + prior * (s1 + (l21 * l21 + 1.0) * s2)
+
+
+@kernel
+def fit_mixture(
+    d: np.ndarray,
+    read_var: np.ndarray,
+    dark: np.ndarray,
+    index: np.ndarray,
+    bases: np.ndarray,
+    terms: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill ``out`` (4, pixels) with total flux, its error, chi-squared and dof.
+
+    Pixel p uses ``bases[index[p]]``, of shape (differences, 3). ``terms`` is that
+    of `~astro_sutr.solvers.timing.Timing`.
+    """
+    count, total = d.shape
+    tile, held = _aligned(count * ROW, np.float64), np.full(2 * LANES, -1.0)
+    flat, every, spare = d.reshape(-1), np.arange(total), np.empty(LANES)
+    for start in range(0, total, LANES):
+        pixels = every[start : start + LANES]
+        _load_curves(tile, pixels, index, bases, held)
+        mean, used = _load_differences(tile, flat, total, count, pixels, spare)
+        read, steady = _take(read_var, 0, pixels, spare), _take(dark, 0, pixels, spare)
+        rough = _first_pass(tile, terms, read, steady, mean)
+        fit = _sweep_mixture(tile, terms, read, steady, rough, 1e-14, False)
+        c, (l10, l20, l21), (s0, s1, s2), (chi2, _) = fit
+        variance = s0 + l10 * l10 * s1 + (l10 * l21 - l20) * (l10 * l21 - l20) * s2
+        _put(out, pixels, spare, (c[0], sqrt(variance), chi2, _dof(used, fit)))
+
+
+@inlined
+def _worst(tile: np.ndarray, terms: np.ndarray, fit: Any, used: Any, pair_cost: float) -> Any:
+    """Return the largest drop in chi-squared from leaving out a difference, where, and chi-squared.
+
+    The drop is z²/M, with z = V⁻¹(residual) and M = V⁻¹ - U G⁻¹ U', U = V⁻¹X.
+    A hit inside an averaged group spoils two differences, so those pairs compete
+    too, less ``pair_cost``. The place is i for one difference, -1 - i for a pair.
+    """
+    (c0, c1, c2), (l10, l20, l21), (s0, s1, s2), _ = fit
+    best = place = chi2 = lower = like(0.0, tile)
+    z_ = u0_ = u1_ = u2_ = zz_ = m_ = best  # of the following difference
+    for i in range(terms.shape[1] - 1, -1, -1):
+        at = i * ROW
+        inv, y0, y1 = load(tile, at + INV), load(tile, at + Y0), load(tile, at + Y1)
+        y2 = load(tile, at + Y2)
+        residual = load(tile, at + YD) - c0 * y0 - c1 * y1 - c2 * y2
+        y1 -= l10 * y0
+        y2 -= l20 * y0 + l21 * y1
+        z = residual * inv - lower * z_
+        u0, u1, u2 = y0 * inv - lower * u0_, y1 * inv - lower * u1_, y2 * inv - lower * u2_
+        zz = inv + lower * lower * zz_
+        m = zz - s0 * u0 * u0 - s1 * u1 * u1 - s2 * u2 * u2
+        chi2 += residual * inv * residual
+        # A difference that the model can absorb almost wholly cannot be tested.
+        m = where(m > zz * 1e-3, m, 0.0)
+        drop = z * z / m
+        better = (m > 0.0) & (drop > best)
+        best, place = where(better, drop, best), where(better, i, place)
+        if terms[5, i] > 0.0:
+            cross = 0.0 - lower * zz_ - s0 * u0 * u0_ - s1 * u1 * u1_ - s2 * u2 * u2_
+            rest, other = m_ - cross * cross / m, z_ - cross * z / m
+            drop += other * other / rest - pair_cost
+            better = (m > 0.0) & (rest > zz_ * 1e-3) & (used > 3.0) & (drop > best)
+            best, place = where(better, drop, best), where(better, -1 - i, place)
+        z_, u0_, u1_, u2_, zz_, m_, lower = z, u0, u1, u2, zz, m, load(tile, at + LOWER)
+    # Two differences can disagree, but it takes three to tell which is wrong.
+    return where(used > 2.0, best, 0.0), place, chi2
+
+
+@kernel
+def find_jumps(
+    d: np.ndarray,
+    read_var: np.ndarray,
+    dark: np.ndarray,
+    index: np.ndarray,
+    bases: np.ndarray,
+    terms: np.ndarray,
+    threshold: float,
+    pair_cost: float,
+    flags: np.ndarray,
+) -> None:
+    """Set JUMP in ``flags`` (reads, pixels) on the read after each jump. Spoils ``d``.
+
+    Each round removes the worst difference of every pixel that has one above
+    ``threshold`` (a drop in chi-squared), and only those pixels go on to the next.
+    A yes or no needs only single precision.
+    """
+    count, total = d.shape
+    tile, held = _aligned(count * ROW, np.float32), np.full(2 * LANES, -1.0)
+    flat, spare, verdict = d.reshape(-1), np.empty(LANES), np.empty((4, LANES))
+    rounds = min(max(2, count // 4), MOST_JUMPS)
+    drops, places = np.empty((rounds, total)), np.empty((rounds, total), np.int64)
+    suspects, left = np.arange(total), total
+    for found in range(rounds + 1):
+        kept = 0
+        for start in range(0, left, LANES):
+            pixels = suspects[start : min(start + LANES, left)]
+            _load_curves(tile, pixels, index, bases, held)
+            mean, used = _load_differences(tile, flat, total, count, pixels, spare)
+            read = like(_take(read_var, 0, pixels, spare), tile)
+            steady = like(_take(dark, 0, pixels, spare), tile)
+            rough = _first_pass(tile, terms, read, steady, mean)
+            fit = _sweep_mixture(tile, terms, read, steady, rough, 1e-6, True)
+            for k, values in enumerate(
+                (*_worst(tile, terms, fit, used, pair_cost), _dof(used, fit))
+            ):
+                store(verdict, k * LANES, values)
+            for p in range(len(pixels)):
+                q, place = pixels[p], int(verdict[1, p])
+                if found < rounds and verdict[0, p] > threshold:
+                    drops[found, q], places[found, q] = verdict[0, p], place
+                    if place < 0:
+                        d[-1 - place, q] = np.nan
+                    d[abs(place), q] = np.nan
+                    suspects[kept] = q
+                    kept += 1
+                elif found:
+                    # If the rest still fits badly, the model is at fault. Then only
+                    # what stands out from the pixel's own scatter is a jump.
+                    chi2, dof = verdict[2, p], max(verdict[3, p], 1.0)
+                    scale = chi2 / dof if chi2 > dof + 3.0 * np.sqrt(2.0 * dof) else 1.0
+                    for k in range(found):
+                        if drops[k, q] > threshold * scale:
+                            flags[abs(places[k, q]) + 1, q] |= JUMP
+                            if places[k, q] < 0:
+                                flags[-places[k, q], q] |= JUMP
+        left = kept
