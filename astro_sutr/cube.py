@@ -157,7 +157,7 @@ class RampCube(NDData):
     def _per_pixel_or_read(self, name: str, value: Any, dtype: type) -> np.ndarray | None:
         if value is None:
             return None
-        array = np.asarray(value).astype(dtype, copy=False)
+        array: np.ndarray = np.asarray(value).astype(dtype, copy=False)
         if array.shape in (self.shape, self.shape[1:]):
             return array
         if array.ndim == len(self.shape) and array.size == len(array) == self.shape[0]:
@@ -294,7 +294,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def _unwrap(data: Any, unit: Any) -> tuple[Any, u.UnitBase, np.ndarray | None]:
     """Return the plain array, its unit, and the mask that it carried."""
-    hidden, own = getattr(data, "mask", None), getattr(data, "unit", None)
+    hidden, own = getattr(data, "mask", False), getattr(data, "unit", None)
     if isinstance(data, NDData):
         data = data.data
     if not hasattr(data, "on_disk"):

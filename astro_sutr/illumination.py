@@ -60,5 +60,5 @@ class Illumination:
         )
 
     def _describe(self) -> dict[str, Any]:
-        applied, checksum = int(self.applied.sum()), digest(self._fit.curves)
+        applied, checksum = int(self.applied.sum()), digest(self._fit.shapes)
         return {"curves": len(self.bvectors), "applied": applied, "sha256": checksum}

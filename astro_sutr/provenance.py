@@ -66,7 +66,7 @@ def describe(value: Any) -> Any:
 
 
 def log_step(
-    meta: MutableMapping[str, Any], add_keyword: Any, step: str, **parameters: Any
+    meta: MutableMapping[str, Any], add_keyword: Any, step: str, /, **parameters: Any
 ) -> None:
     """Record a call in ``meta``, treating ``add_keyword`` as ccdproc does."""
     if add_keyword is True:

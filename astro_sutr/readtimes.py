@@ -31,7 +31,8 @@ def parse_times(count: int, read_time: Any, times: Any) -> Groups:
     else:
         if isinstance(times, u.Quantity):
             times = _seconds(times)
-        if not np.iterable(times) or len(times) != count:
+        times = list(times) if np.iterable(times) else []
+        if len(times) != count:
             raise SutrError(f"times must have one entry for each of the {count} reads.")
         groups = [np.atleast_1d(_seconds(group)) for group in times]
     if any(group.ndim != 1 or not group.size for group in groups):

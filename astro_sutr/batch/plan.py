@@ -74,7 +74,8 @@ def plan(files: Any, instrument: str | None) -> list[Job]:
     """Return the exposures in a path, pattern, list or `ccdproc.ImageFileCollection`."""
     if hasattr(files, "files_filtered"):
         files = files.files_filtered(include_path=True) if files.files else []
-    jobs, singles = [], []
+    jobs: list[Job] = []
+    singles: list[str] = []
     for item in [files] if is_path(files) else files:
         if not is_path(item):
             jobs.append(_one_ramp([os.path.abspath(path) for path in expand(item)]))

@@ -137,7 +137,14 @@ def reduce_files(
     """
     from tqdm.auto import tqdm
 
-    inspect.signature(ramp_process).bind(None, None, **options)
+    signature = inspect.signature(ramp_process)
+    signature.bind(None, None, **options)
+    for name, parameter in signature.parameters.items():  # Spelling out a default changes nothing.
+        if (
+            type(options.get(name)) is type(parameter.default)
+            and options.get(name) == parameter.default
+        ):
+            options.pop(name, None)
     output = Path(os.path.abspath(os.path.expanduser(output)))
     if output.exists() and not output.is_dir():
         raise SutrError(f"{text(output)}: this is a file; give a folder for the archives.")

@@ -117,7 +117,8 @@ def _reduce(
         del result
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            cube = RampCube.read(list(job.paths), **settings.read_options | {"integration": chosen})
+            reading: dict[str, Any] = settings.read_options | {"integration": chosen}
+            cube = RampCube.read(list(job.paths), **reading)
             result = ramp_process(cube, settings.traces, **settings.options)
         del cube
         notes = list(dict.fromkeys(text(warning.message) for warning in caught))

@@ -81,7 +81,8 @@ def reduce(args: Namespace) -> int:
             continue
         archive = Path(args.output) / row["archive"]
         print(
-            f"{archive}: {row['status']}, {row['model']} model, variability {row['variability']:.1%}, chi2 {row['chi2']:.2f} of expected"
+            f"{archive}: {row['status']}, {row['model']} model, "
+            f"variability {row['variability']:.1%}, chi2 {row['chi2']:.2f} of expected"
         )
         if row["message"]:
             report("warning", f"{archive}: {row['message']}")

@@ -56,6 +56,7 @@ def _image(image: RateImage) -> list[str]:
 
 def _reduction(result: Reduction) -> list[str]:
     record = result.provenance
+    version = record.get("versions", {}).get("astro_sutr")
     lines = [repr(result), *_image(result.image)[1:]]
     lines += [
         f"input: {item['name']} (SHA-256 {item['sha256']})" for item in record.get("inputs", [])
@@ -63,7 +64,7 @@ def _reduction(result: Reduction) -> list[str]:
     lines += [f"warning: {message}" for message in record.get("warnings", [])]
     return [
         *lines,
-        f"made {record.get('created')} by astro_sutr {record.get('versions', {}).get('astro_sutr')}",
+        f"made {record.get('created')} by astro_sutr {version}",
     ]
 
 
@@ -80,10 +81,8 @@ def describe_file(path: str) -> list[str]:
     """Return lines about an archive, a rate image or a raw file."""
     if kind_of(path) == "asdf" or path.endswith(".asdf"):
         item = read_archive(path, (Reduction, RateImage, RampCube, BVector, Traces))
-        for kind, lines in ((Reduction, _reduction), (RateImage, _image), (RampCube, _cube)):
-            if isinstance(item, kind):
-                return lines(item)  # type: ignore[operator]
-        return [repr(item)]
+        lines: dict[type, Any] = {Reduction: _reduction, RateImage: _image, RampCube: _cube}
+        return lines[type(item)](item) if type(item) in lines else [repr(item)]
     if kind_of(path) is None:
         found = open_files(expand(path), None, None)
         if len(found.reads) == 1 and "SUTRTIME" in found.header:

@@ -233,4 +233,5 @@ def read_guider(
         if not isinstance(table, tuple):
             table = checks.instance("source", table, Table)
             table = table.colnames, list(table.columns.values())
-        return _standard(*table, given, scale)
+        names, columns = table
+        return _standard(names, columns, given, scale)

@@ -42,40 +42,41 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
+Rows = list[tuple[int, list[str]]]
+
+
+def _rows_below(lines: list[str], start: int, delimiter: str, names: list[str]) -> Rows:
+    numbered = enumerate(lines[start + 1 :], start + 2)
+    rows = [
+        (k, _cells(line, delimiter)) for k, line in numbered if not line.lstrip().startswith("#")
+    ]
+    return [(k, cells) for k, cells in rows if any(cells) and cells != names]
+
+
 def read_columns(
     string: str, is_header: Callable[[list[str]], bool]
-) -> tuple[list[str], list[tuple[int, list[str]]]] | None:
+) -> tuple[list[str], Rows] | None:
     """Return the names in the header row, and the rows below it with their line numbers."""
-    lines = string.split("\n")
+    lines, candidates = string.split("\n"), []
     for start, line in enumerate(lines[:200]):
         for delimiter in _DELIMITERS:
-            names = _cells(line.lstrip("# ").rstrip(), delimiter)
-            if is_header(names):
+            if is_header(names := _cells(line.lstrip("# ").rstrip(), delimiter)):
+                # A title can hold the columns' names too, but text follows it, not numbers.
+                rows = _rows_below(lines[: start + 30], start, delimiter, names)
+                numeric = bool(rows) and sum(cell[:1].isdigit() for cell in rows[0][1]) >= 2
+                candidates.append((not numeric, start if numeric else -start, delimiter, names))
                 break
-        else:
-            continue
-        rows = [
-            (number, _cells(row, delimiter))
-            for number, row in enumerate(lines[start + 1 :], start + 2)
-            if not row.lstrip().startswith("#")
-        ]
-        rows = [(number, cells) for number, cells in rows if any(cells) and cells != names]
-        # A title can hold the columns' names too; the real header then follows it.
-        if any(
-            is_header(_cells(later, other))
-            for later in lines[start + 1 : start + 6]
-            for other in _DELIMITERS
-        ) and not re.search(r"\d\d", lines[start + 1]):
-            continue
-        width = max(k for k, name in enumerate(names) if name) + 1
-        for number, cells in rows:
-            if any(cells[len(names) :]) or (len(cells) < width and delimiter == " "):
-                raise SutrError(
-                    f"line {number} has {len(cells)} fields but the header has {len(names)}; with "
-                    "decimal commas, separate the fields with semicolons."
-                )
-        return names, [(number, cells + [""] * (len(names) - len(cells))) for number, cells in rows]
-    return None
+    if not candidates:
+        return None
+    _, start, delimiter, names = min(candidates)
+    rows = _rows_below(lines, abs(start), delimiter, names)
+    for number, cells in rows:
+        if any(cells[len(names) :]) or (len(cells) < len(names) and delimiter == " "):
+            raise SutrError(
+                f"line {number} has {len(cells)} fields but the header has {len(names)}; with "
+                "decimal commas, separate the fields with semicolons."
+            )
+    return names, [(number, cells + [""] * (len(names) - len(cells))) for number, cells in rows]
 
 
 def is_missing(cell: str) -> bool:
@@ -84,7 +85,7 @@ def is_missing(cell: str) -> bool:
 
 
 def to_number(cell: str) -> float:
-    """Read a number with a decimal point or comma, or a percentage; raise ValueError if it is none."""
+    """Read a number with a decimal point or comma, or a percentage; else raise ValueError."""
     cell = re.sub(r"[ ']", "", cell)
     if cell.endswith("%"):
         return to_number(cell[:-1]) / 100

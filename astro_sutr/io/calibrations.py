@@ -19,7 +19,7 @@ from .files import is_path, kind_of, naming
 from .hdus import scan
 from .keywords import MissingTime, parse_unit
 
-_UNITS = {"gain": checks.GAIN, "read_noise": u.electron, "saturation": u.adu}
+_UNITS = {"gain": checks.GAIN, "read_noise": u.electron, "saturation": u.one}
 _DETECTOR_HDUS = {"read_noise": 1, "gain": 2, "linearity": 3}
 
 
@@ -80,6 +80,8 @@ def _read(name: str, path: Any) -> Any:
 
 def _fitted(name: str, value: Any, cube: RampCube) -> Any:
     """Adapt a map for the instrument's outputs, or its array with or without border."""
+    if name == "saturation" and getattr(value, "unit", None) == u.one:  # in the unit of the reads
+        value = value * cube.unit
     geometry, frame = cube._plan.get("geometry", {}), cube.shape[1:]
     if not isinstance(value, np.ndarray) or "outputs" not in geometry or len(frame) != 2:
         return value
@@ -103,7 +105,9 @@ def _check(name: str, value: Any, cube: RampCube) -> None:
         setattr(cube._clone(), name, value)
     elif name == "dark" and not isinstance(value, RampCube):
         checks.quantity(name, value, *checks.COUNT_RATES)
-    if name == "linearity" and len(shape) < 3:
+    if name == "linearity" and (
+        len(shape) == 1 or (len(shape) == 2 and cube.shape[-1] % shape[1] == 0)
+    ):
         return
     if isinstance(value, RampCube):
         if len(shape) == 3 and value._plan.get("reference"):

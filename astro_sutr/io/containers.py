@@ -19,7 +19,7 @@ from .hdus import HDU, scan
 from .instruments import Instrument, identify
 from .stack import Stack
 
-_NOT_READS = re.compile(r"ERR|DQ|MASK|UNCERT|VAR|FLAGS|SAMP|TIME|REF|RESET|ZEROFRAME|BPM")
+_NOT_READS = re.compile(r"ERR|DQ|MASK|UNCERT|VAR|FLAGS|SAMP|TIME|REF|RESET|ZEROFRAME|BPM|CHI2|DOF")
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,11 @@ def _identify(cls: type, format: str, origin: str, path: Any, *args: Any, **kwar
     return _format(cls, origin, path) == format
 
 
+def _by_path(reader: Callable[..., Any], source: Any, **options: Any) -> Any:
+    """Call a reader with a path, where the registry has opened the file to identify it."""
+    return reader(getattr(source, "name", source) if hasattr(source, "read") else source, **options)
+
+
 def _read_traces(reader: Callable[[Any], Traces], path: Any) -> Traces:
     with naming(path):
         traces = reader(path)
@@ -66,7 +71,7 @@ for _cls, _name, _reader, _writer in _FORMATS:
     # The registry appends a table to the docstrings, which these have no use for.
     _docs = _cls.read.__doc__, _cls.write.__doc__  # type: ignore[attr-defined]
     registry.register_identifier(_name, _cls, partial(_identify, _cls, _name))
-    registry.register_reader(_name, _cls, _reader)
+    registry.register_reader(_name, _cls, partial(_by_path, _reader))
     if _writer is not None:
         registry.register_writer(_name, _cls, _writer)
     _cls.read.__func__.__doc__, _cls.write.__doc__ = _docs  # type: ignore[attr-defined]

@@ -150,7 +150,8 @@ class HDU:
         try:
             with warnings.catch_warnings(), open(unpacked.path, "wb") as file:
                 warnings.simplefilter("ignore")
-                with fits.open(self.backing.path, do_not_scale_image_data=True, uint=False) as hdus:
+                with self.backing.open() as source:  # astropy leaves its own open on an error
+                    hdus = fits.open(source, do_not_scale_image_data=True, uint=False, memmap=False)
                     for plane in np.ndindex(self.shape[:-2]):
                         hdus[self.index].section[(*plane, ...)].astype(self._stored).tofile(file)
         except Exception as error:  # The codecs raise many kinds.
@@ -250,7 +251,7 @@ def _unzipped(path: Any) -> Backing:
 
 
 def _read_header(file: BinaryIO) -> bytes:
-    records = []
+    records: list[bytes] = []
     while len(records) * RECORD < LONGEST_HEADER:
         records.append(record := file.read(RECORD))
         if len(record) < RECORD:

@@ -39,6 +39,17 @@ KEYS = {key: kind for kind, keys in _TYPES.items() for key in keys}
 _registered: list[Instrument] = []
 
 
+def _is_source(source: Any) -> bool:
+    if not isinstance(source, Mapping):
+        return type(source) in (int, float, str)
+    parts = source.get("outputs", source.get("quadrants"))
+    if len(source) != 1 or not isinstance(parts, list) or not parts:
+        return False
+    return all(type(part) in (int, float, str) for part in parts) and (
+        "outputs" in source or len(parts) == 4
+    )
+
+
 def _checked(entry: Any, case: bool = False) -> Instrument:
     needed = "when" if case else "name"
     if not isinstance(entry, Mapping) or needed not in entry:
@@ -55,6 +66,13 @@ def _checked(entry: Any, case: bool = False) -> Instrument:
             result[key] = [value]
         elif type(value) is not KEYS[key]:
             raise SutrError(f"{key} is {value!r}; it must be of type {KEYS[key].__name__}.")
+    for key in ("gain", "read_noise", "saturation", "read_time"):
+        if not all(map(_is_source, result.get(key, []))):
+            raise SutrError(
+                f"{key} must list numbers, keywords, or tables of outputs or quadrants."
+            )
+    if not all(isinstance(key, str) for key in result.get("time", []) + result.get("count", [])):
+        raise SutrError("time and count must list keywords.")
     try:
         for condition in [result["when"]] if case else result.get("match", []):
             for pattern in condition.values():

@@ -48,7 +48,8 @@ def parse_unit(name: Any) -> u.UnitBase | None:
             return u.Unit(spelled)
     except (ValueError, TypeError):
         raise SutrError(
-            f"BUNIT is {name!r}, which is no unit of counts; give unit= (--unit)."
+            f"BUNIT is {name!r}, which is no unit of counts; give it in adu or electron "
+            "(for a ramp, with --unit)."
         ) from None
 
 
@@ -69,11 +70,11 @@ def lookup(found: Container, key: str) -> tuple[Any, str] | None:
         origin = f"from {names}" if names else f"the {found.instrument['name']} default"
         if not isinstance(source, Mapping):
             return values[0], origin
-        grid = np.reshape(values, (2, 2) if "quadrants" in source else (1, -1))
+        grid = np.array(values, float).reshape((2, 2) if "quadrants" in source else (1, -1))
         y, x = (
             np.arange(size) * n // size for size, n in zip((rows, columns), grid.shape, strict=True)
         )
-        return grid[np.ix_(y if len(grid) > 1 else [0], x)], origin
+        return grid[np.ix_(y if len(grid) > 1 else y[:1], x)], origin
     return None
 
 

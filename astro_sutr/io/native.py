@@ -115,4 +115,6 @@ def read_image(path: Any, **options: Any) -> RateImage:
         }
     image = fits_ccddata_reader(path, **{"memmap": False} | options)
     image.data = image.data.astype(image.data.dtype.newbyteorder("="))
+    if (error := image.uncertainty) is not None:
+        error.array = error.array.astype(error.array.dtype.newbyteorder("="))
     return RateImage(image, **extras)

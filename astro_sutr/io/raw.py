@@ -175,7 +175,5 @@ def cube_from(
     ]
     used = [note for name, note in notes.items() if given.get(name) is None]
     cube._inputs[0] |= {"instrument": instrument["name"], "notes": used}
-    log.info(
-        f"{text(found.paths[0])}: {instrument['name']} ramp; {'; '.join(used) or 'values as given'}."
-    )
+    log.info(f"{text(found.paths[0])}: {'; '.join([instrument['name'] + ' ramp', *used])}.")
     return cube

@@ -22,7 +22,7 @@ def bin_pixels(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum the pixels of each label in ``range(bins)``; a negative label is skipped.
 
-    A difference that is unusable, or far above ``rate * most_light``, is missing.
+    A difference that is unusable, or far beyond ``rate * most_light``, is missing.
     Returns the labels met, their sums (labels, 3, differences) of w (d - pedestal),
     of the missing w r and of the missing w², and their statistics.
     """
@@ -60,7 +60,7 @@ def bin_pixels(
         row, level, most = d[i], pedestal[i], most_light[i]
         for p in range(pixels):
             value = row[p] - level
-            value = weight[p] * value if value < lit[p] * most + margin[p] else np.nan
+            value = weight[p] * value if abs(value) < abs(rate[p]) * most + margin[p] else np.nan
             term[p] = value if weight[p] != 0.0 else 0.0
         for run in range(runs):
             start, stop = np.uint64(starts[run]), np.uint64(starts[run + 1])

@@ -13,11 +13,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 32
+
+# Untyped, because callers leave out the first argument, which is the compiler's own.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):

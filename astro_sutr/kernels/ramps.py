@@ -2,8 +2,8 @@
 
 With V = LDL', one forward sweep gives y = L⁻¹x, and then x'V⁻¹z = Σ y_x y_z / D.
 An unusable difference gets 1/D = 0, which also cuts the chain there. Each fit
-starts from the mean difference and takes two sweeps. The first only sets the
-weights of the second, so it runs in single precision.
+starts from the mean difference and takes two sweeps, of which the first only sets
+the weights of the second. For a single curve, it runs in single precision.
 
 A pixel with three curves has the model ``c0 x0 + c1 x1 + c2 x2``. Here x0 is their
 average and x1, x2 are contrasts between them, so c0 is the total flux. The contrasts
@@ -19,11 +19,13 @@ from .jit import inlined, kernel
 from .lanes import LANES, like, load, sqrt, store, where
 
 PRIOR_WIDTH = 3.0  # in units of the pixel's total flux
+# The prior is wide so as not to bias. Real contrasts have only this share of its
+# variance, and the flux's error counts no more than that.
+REAL_VARIANCE = 0.1
 MOST_JUMPS = 12  # per pixel
 
 # A tile has a row for each difference, and a row has these fields.
 D, X0, X1, X2, LOWER, INV, YD, Y0, Y1, Y2, ROW = (k * LANES for k in range(11))
-_SINGLE = np.zeros(1, np.float32)
 
 
 @inlined
@@ -173,15 +175,14 @@ def _load_differences(
 @inlined
 def _photon_rate(tile: np.ndarray, at: int, per_second: float, dark: Any, c: Any) -> Any:
     x0, x1, x2 = load(tile, at + X0), load(tile, at + X1), load(tile, at + X2)
-    model = c[0] * like(x0, dark) + c[1] * like(x1, dark) + c[2] * like(x2, dark)
-    return _positive(model) * per_second + dark
+    return _positive(c[0] * x0 + c[1] * x1 + c[2] * x2) * per_second + dark
 
 
 @inlined
 def _sweep_mixture(
     tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, c: Any, ridge: float, keep: bool
 ) -> Any:
-    """Fit with weights from the coefficients ``c``, in the precision of ``read``.
+    """Fit with weights from the coefficients ``c``, in the tile's precision.
 
     Returns the coefficients; the factors L10, L20, L21 and inverse pivots of the
     Gram matrix; and chi-squared with the prior's precision. With ``keep``, the
@@ -199,12 +200,12 @@ def _sweep_mixture(
             off += (last + rate) * terms[6, i]
         if terms[5, i] > 0.0:
             diag += _photon_rate(tile, at + ROW, terms[0, i + 1], dark, c) * terms[5, i]
-        last, lower, d = rate, off * inv, like(load(tile, at + D), read)
+        last, lower, d = rate, off * inv, load(tile, at + D)
         inv = where(d == d, 1.0 / (diag - lower * off), 0.0)
         yd = where(d == d, d, 0.0) - lower * yd
-        y0 = like(load(tile, at + X0), read) - lower * y0
-        y1 = like(load(tile, at + X1), read) - lower * y1
-        y2 = like(load(tile, at + X2), read) - lower * y2
+        y0 = load(tile, at + X0) - lower * y0
+        y1 = load(tile, at + X1) - lower * y1
+        y2 = load(tile, at + X2) - lower * y2
         g00, g01, g02 = g00 + inv * y0 * y0, g01 + inv * y0 * y1, g02 + inv * y0 * y2
         g11, g12, g22 = g11 + inv * y1 * y1, g12 + inv * y1 * y2, g22 + inv * y2 * y2
         h0, h1, h2 = h0 + inv * y0 * yd, h1 + inv * y1 * yd, h2 + inv * y2 * yd
@@ -234,16 +235,14 @@ def _sweep_mixture(
 
 
 @inlined
-def _first_pass(tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any) -> Any:
-    """Return rough coefficients in the precision of ``read``."""
-    low = like(mean, _SINGLE)
-    start = low, low * 0.0, low * 0.0
-    c = _sweep_mixture(tile, terms, like(read, low), like(dark, low), start, 1e-6, False)[0]
-    return (
-        like(_finite(c[0], low), read),
-        like(_finite(c[1], 0.0), read),
-        like(_finite(c[2], 0.0), read),
-    )
+def _fit_tile(
+    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any, ridge: float, keep: bool
+) -> Any:
+    """Return the second of two sweeps."""
+    c = mean, mean * 0.0, mean * 0.0
+    c = _sweep_mixture(tile, terms, read, dark, c, ridge, False)[0]
+    c = _finite(c[0], mean), _finite(c[1], 0.0), _finite(c[2], 0.0)
+    return _sweep_mixture(tile, terms, read, dark, c, ridge, keep)
 
 
 @inlined
@@ -275,10 +274,16 @@ def fit_mixture(
         _load_curves(tile, pixels, index, bases, held)
         mean, used = _load_differences(tile, flat, total, count, pixels, spare)
         read, steady = _take(read_var, 0, pixels, spare), _take(dark, 0, pixels, spare)
-        rough = _first_pass(tile, terms, read, steady, mean)
-        fit = _sweep_mixture(tile, terms, read, steady, rough, 1e-14, False)
-        c, (l10, l20, l21), (s0, s1, s2), (chi2, _) = fit
-        variance = s0 + l10 * l10 * s1 + (l10 * l21 - l20) * (l10 * l21 - l20) * s2
+        fit = _fit_tile(tile, terms, read, steady, mean, 1e-14, False)
+        c, (l10, l20, l21), (s0, s1, s2), (chi2, prior) = fit
+        # The first row of the inverse Gram matrix.
+        lean = l10 * l21 - l20
+        g00, g01, g02 = (
+            s0 + l10 * l10 * s1 + lean * lean * s2,
+            l10 * s1 + lean * l21 * s2,
+            lean * s2,
+        )
+        variance = g00 - prior * (1.0 - REAL_VARIANCE) * (g01 * g01 + g02 * g02)
         _put(out, pixels, spare, (c[0], sqrt(variance), chi2, _dof(used, fit)))
 
 
@@ -353,8 +358,7 @@ def find_jumps(
             mean, used = _load_differences(tile, flat, total, count, pixels, spare)
             read = like(_take(read_var, 0, pixels, spare), tile)
             steady = like(_take(dark, 0, pixels, spare), tile)
-            rough = _first_pass(tile, terms, read, steady, mean)
-            fit = _sweep_mixture(tile, terms, read, steady, rough, 1e-6, True)
+            fit = _fit_tile(tile, terms, read, steady, mean, 1e-5, True)
             for k, values in enumerate(
                 (*_worst(tile, terms, fit, used, pair_cost), _dof(used, fit))
             ):

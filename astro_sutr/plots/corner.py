@@ -63,13 +63,13 @@ def plot_corner(
     )
     limits = sampled.value[:, None] + sampled.error[:, None] * [-4, 4]
     for (row, column), ax in np.ndenumerate(axes):
-        i, j = shown[column], shown[row]
+        i, j = int(shown[column]), int(shown[row])
         if column > row:
             ax.set_axis_off()
             continue
         if column == row:
             ax.hist(posterior.b[:, i], 30, density=True, color="0.8")
-            x = np.linspace(*limits[i], 100)
+            x = np.linspace(limits[i, 0], limits[i, 1], 100)
             for b, color, label in fits:
                 z = (x - b.value[i]) / b.error[i]
                 ax.plot(

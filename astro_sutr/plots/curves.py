@@ -6,7 +6,9 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.special import chdtri
 
 from .. import checks
@@ -95,7 +97,8 @@ def plot_bvector(b: BVector, *, ax: Axes | None = None, **style: Any) -> Axes:
     """
     ax = _axes(ax)
     time = _middles(checks.instance("b", b, BVector), ax)
-    ax.errorbar(time, b.value, b.error, **{"marker": "o", "markersize": 3, "linewidth": 1} | style)
+    style = {"marker": "o", "markersize": 3, "linewidth": 1, **normalize_kwargs(style, Line2D)}
+    ax.errorbar(time, b.value, b.error, **style)
     ax.set_ylabel("Illumination b")
     if "label" in style:
         ax.legend()

@@ -1,6 +1,7 @@
 """Raw APOGEE files from simulated cubes."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import astropy.units as u
@@ -56,6 +57,6 @@ def write_apz(cube: RampCube, path: Any, *, overwrite: bool = False, seed: Seed 
         first = [fits.PrimaryHDU(), fits.CompImageHDU(mean, header), fits.CompImageHDU(reads[0])]
         rest = [
             fits.CompImageHDU(later.astype(np.int32) - earlier - mean)
-            for earlier, later in zip(reads, reads[1:], strict=False)
+            for earlier, later in pairwise(reads)
         ]
         fits.HDUList(first + rest).writeto(partial)

@@ -40,8 +40,8 @@ class Bins:
 class Curves:
     """A curve (groups, n) of mean 1 for each group, and the intervals that it has ``seen``.
 
-    A group that was not ``measured`` has a placeholder. ``flux`` is the summed
-    rate of the bins, net of the known light.
+    A group that was not ``measured`` has a placeholder. ``other`` is the known
+    light in the bins that were used, and ``flux`` the rest of their summed rate.
     """
 
     b: np.ndarray
@@ -49,6 +49,7 @@ class Curves:
     seen: np.ndarray
     measured: np.ndarray
     flux: np.ndarray
+    other: np.ndarray
 
 
 def bin_ramps(
@@ -77,9 +78,7 @@ def bin_ramps(
     return Bins(sums.reshape(count, 3, -1), stats, events.flash, timing, ramps.stream.threads)
 
 
-def _as_pixels(
-    bins: Bins, labels: np.ndarray, level: np.ndarray, known: np.ndarray
-) -> tuple[Pixels, np.ndarray]:
+def _as_pixels(bins: Bins, labels: np.ndarray, level: np.ndarray, known: np.ndarray) -> Pixels:
     """Scale bins (groups, m) to have the noise of pixels, less ``level * known`` light."""
     dt = bins.timing.dt[:, None]
     total, lost_rate, lost_weight = bins.sums[labels].transpose(2, 0, 3, 1)
@@ -102,7 +101,7 @@ def _as_pixels(
     steady = np.maximum(stats[column.W2_RATE] - gain * (rate - level), 0) + stats[column.W2_DARK]
     # A gap stops the read noise of neighboring differences from canceling.
     steady += 2 * read_var * np.mean(lost * (lost <= 0.5), axis=1, keepdims=True) / dt.mean()
-    return Pixels(plain(d / gain), (read_var / gain**2)[:, 0], (steady / gain**2)[:, 0]), flux
+    return Pixels(plain(d / gain), (read_var / gain**2)[:, 0], (steady / gain**2)[:, 0])
 
 
 def _reject(pixels: Pixels, timing: Timing) -> np.ndarray:
@@ -122,7 +121,10 @@ def _reject(pixels: Pixels, timing: Timing) -> np.ndarray:
 
     light = b * dt
     flux = ratio(np.sum(data * light, axis=1), np.sum(usable * light**2, axis=1))[:, None]
-    variance = steady + np.abs(flux * light) + (flux * dt) ** 2 * b_variance[..., None]
+    # A bin much brighter than the voters shows their errors, which is no fault of its own.
+    variance = (
+        steady + np.abs(flux * light) + (np.maximum(flux, 0) * dt) ** 2 * b_variance[..., None]
+    )
     squares = usable * (data - flux * light) ** 2 / variance
     chi2 = ratio(squares.sum(axis=1), usable.sum(axis=1), np.nan)
     usual = np.fmax(weighted_median(chi2, votes[:, 0]), 1)[:, None, None]
@@ -146,11 +148,15 @@ def fit_bins(
         np.ones((groups, count), bool),
         np.zeros(groups, bool),
         np.zeros(groups),
+        np.zeros(groups),
     )
 
     def work(span: slice) -> None:
-        pixels, out.flux[span] = _as_pixels(bins, labels[span], other[span], curve[span])
+        pixels = _as_pixels(bins, labels[span], other[span], curve[span])
         start = _reject(pixels, bins.timing)
+        used = ~np.isnan(pixels.d).all(axis=1)
+        out.other[span] = np.sum(other[span] * used, axis=1)
+        out.flux[span] = np.sum(bins.rate[labels[span]] * used, axis=1) - out.other[span]
         fit = joint.solve_pixels(pixels, bins.timing, start, tolerance=1e-4, max_iterations=12)
         dof = np.maximum(np.sum(~np.isnan(pixels.d), axis=(1, 2)) - fit.pixels - count + 1, 1)
         excess = np.where(fit.chi2 > dof + 3 * np.sqrt(2 * dof), fit.chi2 / dof, 1)

@@ -69,6 +69,9 @@ def combine(
     values: np.ndarray, covariances: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverse-covariance weighted mean of normalized curves."""
+    for value, covariance in zip(values, covariances, strict=True):
+        if not covariance.any():
+            return value, covariance
     precisions = np.linalg.inv(completed(covariances, weights))
     covariance = np.linalg.inv(precisions.sum(axis=0))
     mean = 1 + covariance @ np.einsum("kij,kj->i", precisions, values - 1)

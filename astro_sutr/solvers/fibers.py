@@ -18,7 +18,7 @@ from .bins import Bins, Curves, bin_ramps, fit_bins
 from .layout import Layout
 from .light import Light, Sky
 from .ramps import Ramps
-from .robust import median, quantile, ratio, spread
+from .robust import median, quantile, ratio, spread, weighted_median
 from .stream import Window
 from .survey import Survey
 
@@ -27,7 +27,7 @@ LINE_BINS = 16
 BINS = CONTINUUM_BINS + LINE_BINS
 BASELINE_COLUMNS = 64
 MOST_SKY_SOURCES = 48
-SPILL = 0.005  # a neighbor's typical share of a pixel, relative to its brightness
+THROUGHPUT_SCATTER = 0.15  # between fibers, until their lines say more
 
 
 @dataclass(frozen=True)
@@ -131,22 +131,39 @@ def _sum_columns(label: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _live_sky_fibers(spectra: _Spectra, fibers: Fibers) -> np.ndarray:
     sky = np.flatnonzero(fibers.sky)
-    light = np.nansum(spectra.flux[sky], axis=1)
-    return sky[light > 0.3 * max(median(light), 0)]
+    flux = spectra.flux[sky]
+    low, high = (quantile(flux, q)[:, None] for q in (0.01, 0.995))  # without bad pixels
+    light = np.nansum(np.clip(flux, low, high), axis=1)
+    return sky[light > 0.3 * np.maximum(median(light), 0)]
 
 
-def _continuum(
-    bins: Bins, response: np.ndarray, line_flux: np.ndarray, sky: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Return the sky continuum in each fiber's bins, and its fractional uncertainty."""
-    typical = median(line_flux[sky])
-    throughput = np.clip(ratio(line_flux, typical, 1.0), 0, 2)[:, None]
-    if not spread(line_flux[sky]) < 0.3 * typical:  # The lines are too weak to go by.
-        throughput = np.ones_like(throughput)
-    seen = (throughput * response)[:, :CONTINUUM_BINS]
+def _throughput(
+    spectra: _Spectra, sky_lines: np.ndarray, label: np.ndarray, sky: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how much sky each fiber gets, judged by its lines, and how uncertain that is."""
+    seen = sky_lines & np.isfinite(spectra.flux)
+    lines, under = (
+        _sum_columns(label, np.where(seen, light, 0))[:, CONTINUUM_BINS:]
+        for light in (spectra.flux - spectra.baseline, spectra.baseline)
+    )
+    typical = np.maximum(median(lines[sky], axis=0), 0)
+    # Capped, so that a bad pixel in the strongest line cannot outvote the others.
+    votes = np.fmin(typical, quantile(typical[typical > 0], 0.75))
+    measured = np.clip(weighted_median(ratio(lines, typical, np.nan), votes), 0, 2)
+    if not (typical.any() and spread(measured[sky]) < 0.3):  # The lines are too weak to go by.
+        return np.ones(len(lines)), np.full(len(lines), THROUGHPUT_SCATTER)
+    # A star's own features blur the level under the lines.
+    blur = 0.1 * np.abs(under).sum(axis=1) / typical.sum()
+    trust = THROUGHPUT_SCATTER**2 / (THROUGHPUT_SCATTER**2 + blur**2)
+    return 1 + trust * (measured - 1), blur * np.sqrt(trust)
+
+
+def _continuum(bins: Bins, seen: np.ndarray, sky: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the sky continuum in bins that have ``seen`` so much of it, and its relative error."""
     rate = bins.rate.reshape(-1, BINS)[sky, :CONTINUUM_BINS]
-    level = np.nan_to_num(median(ratio(rate, seen[sky], np.nan), axis=0))
-    scatter = spread(ratio(rate.sum(axis=1), seen[sky] @ level, np.nan)) if len(sky) > 2 else 0.1
+    own = ratio(rate, seen[sky], np.nan)
+    level = np.nan_to_num(median(own, axis=0))
+    scatter = ratio(spread(median(own - level)), level.mean()) if len(sky) > 2 else 0.1
     return seen * level, float(np.fmax(scatter, 0.02))
 
 
@@ -174,24 +191,27 @@ def _sky_curves(found: Curves, fibers: Fibers, sources: np.ndarray, bins: Bins) 
 
 
 def _with_sky_fibers(
-    bins: Bins, fibers: Fibers, response: np.ndarray, line_flux: np.ndarray, sky: np.ndarray
-) -> tuple[Curves, Sky | None, np.ndarray]:
-    """Return the stars' curves, the sky's, and the sky continuum under each star."""
+    bins: Bins,
+    fibers: Fibers,
+    response: np.ndarray,
+    throughput: tuple[np.ndarray, np.ndarray],
+    sky: np.ndarray,
+) -> tuple[Curves, Sky | None]:
     labels = np.arange(response.size).reshape(-1, BINS)
     found = fit_bins(bins, labels[sky, CONTINUUM_BINS:])
     if 2 * found.measured.sum() < len(sky):
         found = fit_bins(bins, labels[sky])
     curve = _sky_curves(found, fibers, sky, bins)
     known = np.ones((len(labels), 1)) if curve is None else curve.local
-    level, doubt = _continuum(bins, response, line_flux, sky)
+    level, doubt = _continuum(bins, throughput[0][:, None] * response[:, :CONTINUUM_BINS], sky)
     stars = fit_bins(bins, labels[:, :CONTINUUM_BINS], level, known)
     # An error in the continuum's level would move b toward the sky's curve or away.
-    error = ratio(doubt * level.sum(axis=1), stars.flux)
+    error = ratio(np.hypot(doubt, throughput[1]) * stars.other, stars.flux)
     stars.measured &= error < 0.3
     for j in np.flatnonzero(stars.measured & stars.seen.all(axis=1)):
         shift = error[j] * (stars.b[j] - known[j])
         stars.covariance[j] += np.outer(shift, shift)
-    return stars, curve, level.sum(axis=1)
+    return stars, curve
 
 
 def _without_sky_fibers(
@@ -219,7 +239,7 @@ def _without_sky_fibers(
         if level:
             del stars
             stars = fit_bins(bins, continuum, level * seen, curve.local)
-            stars.measured &= stars.flux > level * seen.sum(axis=1)
+            stars.measured &= stars.flux > stars.other
     return stars, curve
 
 
@@ -248,20 +268,25 @@ def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarr
 
     bins = bin_ramps(ramps, survey, assign, count * BINS)
     response = _sum_columns(label, spectra.response)
-    # Four entries for each fiber: below and above its center, off and on a sky line.
-    own = np.repeat(np.arange(count), 4)
-    neighbor = np.clip(own + np.tile([-1, -1, 1, 1], count), 0, count - 1)
-    share = None
     if len(sky):
-        excess = np.nansum(np.where(sky_lines, spectra.flux - spectra.baseline, 0), axis=1)
-        stars, curve, level = _with_sky_fibers(bins, fibers, response, excess, sky)
-        level, total = (part[own] + SPILL * part[neighbor] for part in (level, level + stars.flux))
-        share = np.clip(ratio(level, total, 1.0), 0, 1)
-        share[1::2] = np.nan
+        throughput = _throughput(spectra, sky_lines, label, sky)
+        stars, curve = _with_sky_fibers(bins, fibers, response, throughput, sky)
     else:
         under_lines = _sum_columns(label, spectra.response * spectra.baseline)
         stars, curve = _without_sky_fibers(bins, fibers, response, under_lines)
     stars = replace(stars, measured=stars.measured & ~fibers.sky)
     field.share(stars, fibers.places, ramps.timing, ramps.stream.threads)
+
+    # Four entries for each fiber: below and above its center, off and on a sky line.
+    own = np.repeat(np.arange(count), 4)
+    neighbor = np.clip(own + np.tile([-1, -1, 1, 1], count), 0, count - 1)
     members = np.stack([1 + own, 1 + count + own, 1 + neighbor], axis=1)
-    return Light(stars, curve, np.empty((0, count)), members, index, share)
+    brightness = np.maximum(median(spectra.baseline[:, :: BASELINE_COLUMNS // 2]), 0)
+    share = np.clip(ratio(stars.other, stars.other + stars.flux, 1.0), 0, 1)
+    # Without sky fibers, all that is sure is that no fiber has less light than the sky.
+    doubt = 0.4 * share if len(sky) else 0.6 * ratio(quantile(brightness, 0.1), brightness, 1.0)
+    # Real profiles have wings that the traces do not describe, so this is generous.
+    spill = 0.3 * np.sqrt(ratio(brightness[neighbor], brightness[own], np.inf))
+    priors = np.stack([share[own], share[neighbor], spill, 0.1 + doubt[own]], axis=1)
+    priors[1::2] = np.nan
+    return Light(stars, curve, np.empty((0, count)), members, index, priors)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
-from ..kernels import binning
 from ..kernels.pool import spans
 from . import curves, field
 from .bins import Bins, Curves, bin_ramps, fit_bins
@@ -35,8 +34,8 @@ def _background(rate: np.ndarray, noise: np.ndarray, use: np.ndarray) -> np.ndar
 
 def _find_sources(
     ramps: Ramps, survey: Survey, usable: np.ndarray, regions: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return which pixels are bright sources, which are background, and its level."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return which pixels are bright sources, which are background, its level and the noise."""
     time = max(survey.time, 1e-30)
     noise = np.sqrt(2 * ramps.read_var / time + np.abs(survey.rate) + ramps.dark) / np.sqrt(time)
     between = usable if regions is None else usable & (regions == 0)
@@ -53,7 +52,7 @@ def _find_sources(
     beside[:-1] |= lit[1:]
     if regions is None and np.sum(bright & beside) > max(4, 0.05 * bright.sum()):
         bright &= beside
-    return bright, empty, level
+    return bright, empty, level, noise
 
 
 def _label(groups: np.ndarray, count: int) -> np.ndarray:
@@ -100,7 +99,7 @@ def _measure_sources(
     found = fit_bins(bins, labels[:-1], level, None if sky is None else sky.value)
     if sky is None:
         return found, None
-    share = ratio(level.sum(axis=1), found.flux)
+    share = ratio(found.other, found.flux)
     found.covariance += share[:, None, None] ** 2 * sky.covariance
     weights = bins.timing.weights
     if whole and found.measured[0] and found.seen.all():
@@ -115,7 +114,7 @@ def measure_image(
 ) -> Light:
     """Measure one curve for the frame, or one for each of the regions numbered from 1."""
     usable = survey.usable if where is None else survey.usable & where
-    bright, empty, level = _find_sources(ramps, survey, usable, regions)
+    bright, empty, level, noise = _find_sources(ramps, survey, usable, regions)
     count = 1 if regions is None else int(regions.max())
     owner = np.int32(1) if regions is None else regions
     groups = (bright * owner).astype(np.int32)
@@ -133,11 +132,10 @@ def measure_image(
         sky = _background_curve(bins, labels[-1])
         source = (label >= 0) & (label < count * BINS)
         below = np.bincount(label[source], level[source], count * BINS).reshape(count, BINS)
-        below *= bins.stats[labels[:-1], binning.W] > 0
     found, sky = _measure_sources(bins, labels, below, sky, regions is None)
 
     places, blends = np.zeros((1, 1)), np.empty((0, 1))
-    index = np.broadcast_to(np.int32(0), ramps.shape)
+    index: np.ndarray = np.broadcast_to(np.int32(0), ramps.shape)
     if regions is not None:
         places = np.array(ndimage.center_of_mass(regions > 0, regions, np.arange(1, count + 1)))
         blends, cell = _blend(regions, places)
@@ -146,4 +144,13 @@ def measure_image(
     own = 1 + np.arange(count + len(blends))
     # Dark current and hot pixels follow neither curve, so a constant is always allowed.
     second = own if sky is None else np.full(len(own), own[-1] + 1)
-    return Light(found, sky, blends, np.stack([own, second, 0 * own], axis=1), index)
+    members = np.repeat(np.stack([own, second, 0 * own], axis=1), 2, axis=0)
+    priors = np.tile([1 / 3, 0, np.inf, np.inf], (len(members), 1))
+    if sky is None:
+        return Light(found, sky, blends, members, 2 * index, priors)
+    # A pixel at the background's level can hide no more source than its noise allows.
+    hidden = float(ratio(6 * np.median(noise[::5, ::5]), np.median(level[::5, ::5]), np.inf))
+    if hidden < 1:
+        priors[1::2] = 1, 0, hidden, hidden
+    bare = usable & (np.abs(survey.rate - level) < 3 * noise)
+    return Light(found, sky, blends, members, 2 * index + bare, priors)

@@ -8,7 +8,7 @@ from ..kernels.extraction import gaussian_profiles
 from ..kernels.jit import plain
 from ..kernels.pool import spans
 
-WINGS = 4.5  # sigma; beyond this a fiber 1000 times brighter still leaks under 2%
+WINGS = 5.0  # sigma; what lies beyond is under a millionth of a fiber's light
 COLUMNS_AT_ONCE = 64
 
 

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels.ramps import PRIOR_WIDTH
 from .bins import Curves
-from .rates import CurveMap
-
-# Narrows the prior on a pixel's share of sky from about 2.5 to 0.4.
-NARROW = 0.16
+from .rates import CurveMap, mixture
 
 
 @dataclass(frozen=True)
@@ -26,8 +24,11 @@ class Light:
 
     Pixel (y, x) follows the three curves ``members[index[y, x]]``. These number the
     rows of a table: a constant, the sources, ``blends @ sources``, the local skies.
-    The second member is the sky, if there is one. ``sky_share`` says for each entry
-    of ``members`` about how much of its light that is, or NaN.
+    They are the pixel's own source, the sky, and a neighbor.
+
+    Leaving their shares free is safe but costs precision, so ``priors`` (entries, 4)
+    says what is known, or NaN: the sky's share in the own source's light and in the
+    neighbor's, and how uncertain the pixel's shares of neighbor and sky are.
     """
 
     sources: Curves
@@ -35,7 +36,7 @@ class Light:
     blends: np.ndarray
     members: np.ndarray
     index: np.ndarray
-    sky_share: np.ndarray | None = None
+    priors: np.ndarray
 
     def table(self, use_source: np.ndarray, use_sky: bool) -> np.ndarray:
         """Return all curves, with a constant for those that are not used."""
@@ -48,17 +49,15 @@ class Light:
             [ones, b, 1 + self.blends @ (b - 1), np.broadcast_to(sky, (count, b.shape[1]))]
         )
 
-    def curve_map(self, table: np.ndarray, *, narrow: bool) -> CurveMap:
-        """Return each pixel's curves from a `table`.
-
-        With steady stars, the sky's slow drift is all that a pixel can be wrong
-        about, and leaving its share free costs more precision than that is worth.
-        With ``narrow``, such pixels are held near the share that their fiber has.
-        """
-        curves = table[self.members]
-        if narrow and self.sky_share is not None:
-            steady = np.all(curves[:, ::2] == 1, axis=(1, 2)) & np.isfinite(self.sky_share)
-            some = curves[steady]
-            center = 1 + self.sky_share[steady, None, None] * (some[:, 1:2] - 1)
-            curves[steady] = center + NARROW * (some - some.mean(axis=1, keepdims=True))
-        return CurveMap(curves, self.index)
+    def curve_map(self, table: np.ndarray, *, informed: bool) -> CurveMap:
+        """Return each pixel's model from a `table`, with the priors if ``informed``."""
+        own, sky, neighbor = table[self.members.T]
+        shapes = mixture(own, sky, neighbor)
+        if informed:
+            own_share, neighbor_share, *widths = self.priors.T[..., None]
+            expected = own + own_share * (sky - own)
+            spill = neighbor + neighbor_share * (sky - neighbor) - expected
+            changes = np.minimum(np.array(widths) / PRIOR_WIDTH, 0.8) * [spill, sky - own]
+            known = ~np.isnan(self.priors).any(axis=1)
+            shapes[known] = np.stack([expected, *changes], axis=1)[known]
+        return CurveMap(shapes, self.index)

@@ -18,15 +18,22 @@ Estimator = Callable[[Pixels, Window], np.ndarray]
 
 POOR_FIT_PROBABILITY = 1e-6
 
-# From three curves to their average and two orthonormal contrasts.
-_BASIS = np.array([[1, 1, 1], [1, -1, 0], [1, 1, -2]]) / np.array([[3], [2**0.5], [6**0.5]])
+
+def mixture(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Return the average of three curves and two orthonormal contrasts, (..., 3, n)."""
+    average = a + ((b - a) + (c - a)) / 3  # exactly a, if they are all the same
+    return np.stack([average, (a - b) / 2**0.5, ((a - c) + (b - c)) / 6**0.5], axis=-2)
 
 
 @dataclass(frozen=True)
 class CurveMap:
-    """The three curves of every pixel: ``curves[index[y, x]]`` has shape (3, n)."""
+    """What every pixel is fitted with: ``shapes[index[y, x]]``, of shape (3, n).
 
-    curves: np.ndarray
+    The first is the curve expected. The others are changes to it, whose amplitudes
+    have a prior of width PRIOR_WIDTH times the pixel's flux.
+    """
+
+    shapes: np.ndarray
     index: np.ndarray
 
     @staticmethod
@@ -34,17 +41,18 @@ class CurveMap:
         """Give all pixels the curve ``b`` and, if there is one, ``other``."""
         other = b if other is None else other
         index = np.broadcast_to(np.int32(0), shape)
-        return CurveMap(np.array([[b, other, (b + other) / 2]]), index)
+        return CurveMap(mixture(b, other, (b + other) / 2)[None], index)
 
     def bases(self, timing: Timing) -> np.ndarray:
         """Return the light per unit of each coefficient, (entries, n, 3)."""
-        return np.ascontiguousarray(np.swapaxes(_BASIS @ self.curves * timing.dt, 1, 2))
+        return np.ascontiguousarray(np.swapaxes(self.shapes * timing.dt, 1, 2))
 
     @property
     def only_curve(self) -> np.ndarray | None:
         """The curve that all pixels follow, if there is just one."""
-        first = self.curves[0, 0]
-        return first if np.all(self.curves == first) else None
+        first = self.shapes[0, 0]
+        alike = np.all(self.shapes[:, 0] == first) and not self.shapes[:, 1:].any()
+        return first if alike else None
 
 
 def single_fit(pixels: Pixels, timing: Timing, b: np.ndarray) -> np.ndarray:
@@ -98,7 +106,7 @@ def fit_frame(
             poor = np.flatnonzero(out[2] > worst.take(dof, mode="clip"))
             if len(poor):
                 entries = fallback.index[block.window].ravel()[poor]
-                light = (fallback.curves[entries].mean(axis=1) * timing.dt).T
+                light = (fallback.shapes[entries, 0] * timing.dt).T
                 out[:2, poor] = linear.end_to_end(pixels.take(poor), timing, light)
                 union[poor] |= bits.POOR_FIT
         # A block is whole rows or part of one, so it is contiguous when flattened.

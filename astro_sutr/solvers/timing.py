@@ -29,7 +29,7 @@ class Timing:
         first = np.array([group[0] for group in groups])
         last = np.array([group[-1] for group in groups])
         mean, head = np.zeros((2, len(groups)))
-        for k in np.flatnonzero(sizes > 1):
+        for k in np.flatnonzero(sizes > 1).tolist():
             since = groups[k] - first[k]
             mean[k] = since.mean()
             head[k] = since @ np.arange(2 * len(since) - 1, 0, -2) / len(since) ** 2

@@ -136,7 +136,7 @@ def follow(
 
 
 def number_by_spacing(rows: np.ndarray) -> np.ndarray:
-    """Number sorted traces, skipping a number where the gap has room for another."""
+    """Return an index for each sorted trace, skipping one where a gap has room for a fiber."""
     if len(rows) < 4:
         return np.arange(len(rows))
     gaps = np.diff(rows)

@@ -1,1 +1,1 @@
-"""The public steps. Each checks its input, strips units, calls a solver, restores units and logs."""
+"""The public steps: check the input, strip units, call a solver, restore units, and log."""

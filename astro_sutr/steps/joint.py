@@ -1,7 +1,6 @@
 """The paper's joint fit of b and the fluxes."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -15,7 +14,7 @@ from ..exceptions import SutrError, SutrWarning
 from ..kernels.pool import serial_blas
 from ..provenance import log_step
 from ..solvers import curves, joint
-from ..solvers.ramps import Ramps
+from ..solvers.ramps import Pixels, Ramps
 from .streams import as_map, converted, ramps_of
 
 
@@ -37,7 +36,10 @@ def _fit(
     cube: RampCube, ramps: Ramps, where: np.ndarray, background: Any, **options: Any
 ) -> joint.JointFit:
     timing = ramps.timing
-    solve = partial(joint.solve_pixels, timing=timing, **options)
+
+    def solve(pixels: Pixels) -> joint.JointFit:
+        return joint.solve_pixels(pixels, timing, **options)
+
     room = max(int(conf.max_memory / (64 * len(timing.dt))), 1)
     total = np.count_nonzero(where)
     if background is None and total <= room:

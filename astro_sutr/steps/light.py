@@ -174,7 +174,7 @@ def fit_illumination(
         sky,
         applied,
         variability,
-        _fit=light.curve_map(table, narrow=normalize == "mean"),
-        _search=light.curve_map(light.table(significant, sky_varies), narrow=False),
+        _fit=light.curve_map(table, informed=normalize == "mean"),
+        _search=light.curve_map(light.table(significant, sky_varies), informed=False),
         _events=first_look.events,
     )

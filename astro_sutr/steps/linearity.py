@@ -112,5 +112,9 @@ def correct_linearity(
         raise SutrError("coefficients give no signal; the polynomial for no change is [0, 1].")
     result = corrected(cube, stream.then(stage).then(flag_pixels(bad, bits.BAD_CALIBRATION)))
     result._plan.pop("linearity", None)
-    parameters = {"coefficients": np.asarray(coefficients), "bias": bias, "response": response}
+    parameters: dict[str, Any] = {
+        "coefficients": np.asarray(coefficients),
+        "bias": bias,
+        "response": response,
+    }
     return finish(result, add_keyword, "correct_linearity", **parameters)

@@ -118,7 +118,8 @@ def _check_noise(image: RateImage, constant: bool) -> None:
     if np.isnan(ratio):
         return
     image.meta["SUTRCHI2"] = round(ratio, 4)
-    if dof.sum() > 2000 and not 0.6 < ratio < 1.6 and not (constant and ratio > 1):
+    # Next to no scatter at all means a calculated ramp, not a wrong noise.
+    if dof.sum() > 2000 and (0.02 < ratio < 0.6 or (ratio > 1.6 and not constant)):
         message = (
             f"The median pixel's chi2 is {ratio:.2f} times what its noise predicts, so the errors "
             "are wrong. Check the gain and the single-read noise; read_noise='measure' finds it."

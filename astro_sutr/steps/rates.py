@@ -92,7 +92,7 @@ def fit_ramp(
     checks.choice("weighting", weighting, ["optimal", "equal"])
     checks.choice("propagate", propagate, [None, "tridiagonal", "full"])
     model, timing = curve_map(cube, b, background), ramps.timing
-    curve = model.curves[0, 0]
+    curve = model.shapes[0, 0]
     if (weighting == "equal" or propagate) and (
         background is not None or isinstance(b, Illumination)
     ):

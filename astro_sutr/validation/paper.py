@@ -10,6 +10,8 @@ from tqdm.auto import tqdm
 from . import experiments as run
 from . import figures
 
+DRAWS, QUICK_DRAWS = 1000, 100
+
 # The scatter of the median of 100 unit Gaussians, which the paper subtracts from each bias.
 NOISE = np.sqrt(np.pi / 2 / run.PIXELS)
 
@@ -70,7 +72,7 @@ def _rows(results: dict[str, Any]) -> list[tuple[str, str, float, float, float]]
 
 def reproduce(*, quick: bool, seed: int) -> tuple[Table, dict[str, Figure]]:
     """Run the paper's simulations; return the comparison, and the figures by name."""
-    draws = 100 if quick else 1000
+    draws = QUICK_DRAWS if quick else DRAWS
     curve, *rngs = np.random.default_rng(seed).spawn(7)
     b = run.draw_b(curve)
     with tqdm(
@@ -78,7 +80,7 @@ def reproduce(*, quick: bool, seed: int) -> tuple[Table, dict[str, Figure]]:
         unit="exposure",
         disable=None,
     ) as bar:
-        results = {
+        results: dict[str, Any] = {
             "b": b,
             "single": run.single_exposures(rngs[0], draws, bar.update),
             "clipped": run.flux_levels(rngs[1], draws, bar.update, b, clip=True),

@@ -40,10 +40,10 @@ def _tree(file: BinaryIO) -> bytes:
     raise SutrError(f"{DAMAGED}: its tree has no end.")
 
 
-def _digest(file: BinaryIO, tree: bytes, at: int) -> bytes:
+def _digest(file: Any, tree: bytes, at: int) -> bytes:
     file.seek(len(tree))
     start = hashlib.sha256(tree[:at] + _ZEROS + tree[at + len(_ZEROS) :])
-    return hashlib.file_digest(file, lambda: start).hexdigest().encode()  # type: ignore[arg-type]
+    return hashlib.file_digest(file, lambda: start).hexdigest().encode()
 
 
 def seal(path: Path) -> None:
@@ -62,7 +62,7 @@ def _check_nesting(tree: bytes) -> None:
     """Refuse a tree that is too deep or too large once its aliases are followed."""
     sizes: dict[str, tuple[int, int]] = {}  # of each anchor: nodes and depth
     open_nodes: list[list[Any]] = []  # anchor, nodes before it, depth below it, is an array
-    nodes, last = 0, None
+    nodes, last = 0, ""
     for event in yaml.parse(tree, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
         count, depth = 1, 0
         if isinstance(event, yaml.CollectionStartEvent):
@@ -73,10 +73,10 @@ def _check_nesting(tree: bytes) -> None:
             sizes[anchor] = nodes - before, depth
         elif isinstance(event, yaml.AliasEvent):
             count, depth = sizes.get(str(event.anchor), (1, 0))
-        if last == "source" and open_nodes and open_nodes[-1][3]:
-            if not re.fullmatch(r"-?\d+", getattr(event, "value", "")):
-                raise SutrError("its arrays lie in other files; rewrite it with internal blocks.")
-        nodes, last = nodes + count, getattr(event, "value", None)
+        value, in_array = getattr(event, "value", ""), bool(open_nodes and open_nodes[-1][3])
+        if in_array and last == "source" and not re.fullmatch(r"-?\d+", value):
+            raise SutrError("its arrays lie in other files; rewrite it with internal blocks.")
+        nodes, last = nodes + count, value
         if open_nodes:
             open_nodes[-1][2] = max(open_nodes[-1][2], depth)
         if len(open_nodes) + depth > MAX_ASDF_DEPTH or nodes > MAX_ASDF_NODES:

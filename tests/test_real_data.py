@@ -1,0 +1,125 @@
+"""Real detectors, and the output of the paper's own program."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose
+
+import astro_sutr as sutr
+from astro_sutr.cli import main
+
+from .helpers import E, counts, cube_of, write_extensions
+
+
+@pytest.fixture(scope="module")
+def case(data):
+    with np.load(data / "paper_case.npz") as file:
+        case = dict(file)
+    cube = cube_of(case["counts"], case["read_noise"])
+    return case, cube, sutr.fit_bvector(cube, normalize=int(case["reference"][()]))
+
+
+def test_b_matches_the_authors(case):
+    case, cube, b = case
+    assert_allclose(b.value, case["b"], rtol=0, atol=1e-8)
+    assert_allclose(b.covariance, case["b_covariance"], rtol=1e-3)
+    assert_allclose(
+        sutr.fit_bvector(cube, normalize="max", clip=True).covariance,
+        case["b_covariance"],
+        rtol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("kind", ["flux", "constant", "equal", "propagated"])
+def test_fluxes_match_the_authors(case, kind):
+    case, cube, b = case
+    options = {
+        "flux": {"b": b},
+        "equal": {"weighting": "equal"},
+        "propagated": {"b": b, "propagate": "full"},
+    }
+    image = sutr.fit_ramp(cube, **options.get(kind, {}))
+    error = case[f"{kind}_ivar"] ** -0.5
+    assert np.all(
+        np.abs(image.data - case["flux" if kind == "flux" else f"{kind}_flux"]) < 0.01 * error
+    )
+    assert_allclose(image.uncertainty.array, error, rtol=1e-3)
+    if kind in ("flux", "constant"):
+        assert_allclose(image.chi2, case["chi2" if kind == "flux" else "constant_chi2"], rtol=1e-4)
+
+
+def test_gibbs_on_the_authors_case(case):
+    case, cube, b = case
+    sampled, free = (
+        sutr.sample_posterior(cube, draws=4000, seed=0, normalize="max").bvector,
+        b.error > 0,
+    )
+    assert np.all(np.abs(sampled.value - b.value)[free] < 0.15 * b.error[free])
+    assert_allclose(sampled.error[free], b.error[free], rtol=0.05)
+
+
+def test_five_apogee_pixels(data):
+    def column(name):
+        path = data / f"apogee_digitised/apo_60781_0065_R_fiber54_{name}.csv"
+        return np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:]
+
+    theirs = column("illumination")[:, 0]
+    cube = cube_of(np.vstack([np.zeros(5), column("diffs_e").cumsum(axis=0)]), 19)
+    ours = sutr.fit_bvector(cube)
+    chi2 = [sutr.fit_ramp(cube, b).chi2.sum() for b in (None, theirs, ours)]
+    # Fitting b to the same five pixels uses up another 31 degrees of freedom.
+    assert_allclose(np.divide(chi2, [155, 155, 124]), [3.99, 1.01, 1.08], atol=0.01)
+    assert np.corrcoef(ours.value, theirs)[0, 1] == pytest.approx(0.96, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "name, peak, place, chi2",
+    [("iccz11q4q_ima", 10467, (153, 28), 1.35), ("ibxy07p9q_ima", 24113, (140, 27), 1.34)],
+)
+def test_wfc3_needs_no_options(data, tmp_path, name, peak, place, chi2):
+    assert main(["reduce", str(data / f"wfc3/{name}.fits"), "-o", str(tmp_path)]) == 0
+    result = sutr.Reduction.read(tmp_path / f"{name}.asdf")
+    image = result.image
+    assert np.unravel_index(np.nanargmax(image.data), image.shape) == place
+    assert image.data[place] == pytest.approx(peak, abs=1)
+    # The listed values take amplifier A's noise for all four; the others' is 1.5% lower.
+    assert np.median(image.chi2[image.dof == 2]) == pytest.approx(chi2, abs=0.03)
+    assert result.model == "constant"
+    assert image.wcs.wcs.ctype[0] == "RA---TAN"
+
+
+def test_wfc3_reads_and_noise(data):
+    cube = sutr.RampCube.read(data / "wfc3/iccz11q4q_ima.fits")
+    assert_allclose(cube.times.value, 0.277815 * np.arange(4))
+    assert not cube.data[0].any()
+    assert cube.start.isot == "2014-02-05T07:48:32.000"
+    assert cube.read_noise[200, 20].to_value(E) == pytest.approx(20.2 / 2**0.5)
+    assert sutr.measure_read_noise(cube).to_value(E) == pytest.approx(14, abs=0.5)
+
+
+def test_a_header_without_its_data_is_refused(data, tmp_path, capsys):
+    path = data / "jwst/jw01075001001_03105_00009_nrca2_uncal.fits"
+    assert main(["reduce", str(path), "-o", str(tmp_path / "out")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert path.name in line
+    assert "counts 10 reads" in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_real_jwst_header(data, tmp_path):
+    with fits.open(data / "jwst/jw01075001001_03105_00009_nrca2_uncal.fits") as hdus:
+        hdus["SCI"].data = counts(10)[None]
+        hdus.writeto(tmp_path / "uncal.fits")
+    cube = sutr.RampCube.read(tmp_path / "uncal.fits")
+    assert_allclose(cube.times.value, 10.73677 * np.arange(1, 11))
+    assert (cube.unit, cube.gain, cube.read_noise) == (u.adu, None, None)
+
+
+@pytest.mark.parametrize("chip, noise", [("a", 13), ("b", 11), ("c", 10)])
+def test_real_apogee_header_cards(data, tmp_path, chip, noise):
+    cards = fits.getheader(data / f"apogee/dmitry_{chip}_supersky.fits")
+    cube = sutr.RampCube.read(write_extensions(tmp_path / "renamed.fits", counts(14), cards))
+    assert cube.read_time.value == pytest.approx(10.647)
+    assert (cube.gain.value, cube.read_noise) == (1.9, noise * u.adu)
+    assert cube.start.isot == "2011-12-16T08:55:07.141"
