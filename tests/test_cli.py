@@ -15,11 +15,6 @@ from astro_sutr.validation import paper
 from .helpers import counts, pulls, write_cube
 
 
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def run(line):
     return main(line.split())
 

@@ -135,7 +135,7 @@ def _read_numbers(found: Container, step: float) -> np.ndarray:
     if lost := int(numbers[-1] - numbers[0]) + 1 - count:
         after = numbers[:-1][np.diff(numbers) > 1].astype(int).tolist()
         message = (
-            f"{name}: {lost} reads are missing, after reads {after}; the others keep their times."
+            f"{name}: {lost} reads are missing, after reads {after}; the rest keep their times."
         )
         warnings.warn(message, SutrWarning, stacklevel=2)
     elif (stated := lookup(found, "count")) is not None and stated[0] > numbers[-1]:

@@ -127,14 +127,16 @@ def measure_image(
     labels = np.arange((count + 1) * BINS).reshape(-1, BINS)
     bins = bin_ramps(ramps, survey, lambda w: (label[w], label[w] >= 0), labels.size)
 
-    sky, below = None, np.zeros((count, BINS))
+    sky = None
+    below: np.ndarray = np.zeros((count, BINS))
     if contrast:
         sky = _background_curve(bins, labels[-1])
         source = (label >= 0) & (label < count * BINS)
         below = np.bincount(label[source], level[source], count * BINS).reshape(count, BINS)
     found, sky = _measure_sources(bins, labels, below, sky, regions is None)
 
-    places, blends = np.zeros((1, 1)), np.empty((0, 1))
+    places: np.ndarray = np.zeros((1, 1))
+    blends: np.ndarray = np.empty((0, 1))
     index: np.ndarray = np.broadcast_to(np.int32(0), ramps.shape)
     if regions is not None:
         places = np.array(ndimage.center_of_mass(regions > 0, regions, np.arange(1, count + 1)))
@@ -145,7 +147,7 @@ def measure_image(
     # Dark current and hot pixels follow neither curve, so a constant is always allowed.
     second = own if sky is None else np.full(len(own), own[-1] + 1)
     members = np.repeat(np.stack([own, second, 0 * own], axis=1), 2, axis=0)
-    priors = np.tile([1 / 3, 0, np.inf, np.inf], (len(members), 1))
+    priors = np.tile([0.25, 0, np.inf, np.inf], (len(members), 1))
     if sky is None:
         return Light(found, sky, blends, members, 2 * index, priors)
     # A pixel at the background's level can hide no more source than its noise allows.

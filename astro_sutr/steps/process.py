@@ -103,7 +103,7 @@ def _calibrate(cube: RampCube, options: dict[str, Any]) -> RampCube:
         noise = "measure"
     if isinstance(noise, str) and noise == "measure":
         cube.read_noise = measure_read_noise(cube)
-        log.info(f"Measured a single-read noise of {cube.read_noise:.2f}.")
+        log.info(f"Measured a single-read noise of {cube.read_noise:.1f}.")
         log_step(cube.meta, True, "measure_read_noise", found=cube.read_noise)
     elif noise is not None:
         cube.read_noise = loaded("read_noise")
