@@ -13,6 +13,7 @@ from astropy.time import Time
 from . import checks, stored
 from .config import check_size
 from .exceptions import SutrError, SutrUnitsError
+from .provenance import describe
 from .readtimes import parse_times
 from .slicing import slice_wcs, split_index
 from .solvers.stream import Stream, carry_steps
@@ -118,6 +119,7 @@ class RampCube(NDData):
         self._numbers = np.arange(self.shape[0])  # each read's place in the recorded ramp
         self._inputs: list[dict[str, Any]] = []  # the files that it came from
         self._plan: dict[str, Any] = {}  # what the instrument calls for, and is not yet done
+        self._layout: dict[str, Any] = {}  # how its file was read, and so how to read its dark
         self._pending: Stream | None = None  # reads not yet computed; see steps.streams
 
     @property
@@ -228,6 +230,14 @@ class RampCube(NDData):
         self._groups = tuple(self._groups[i] for i in numbers)
         self._numbers = self._numbers[numbers]
 
+    def _describe(self) -> dict[str, Any]:
+        in_memory = isinstance(self._data, np.ndarray) and self._pending is None
+        parts = {
+            name: getattr(self, name) for name in (*self._CALIBRATIONS, "mask", "flags", "unit")
+        }
+        data = self._data if in_memory else [record["sha256"] for record in self._inputs]
+        return describe({"data": data, "times": np.concatenate(self._groups), **parts})
+
     def __repr__(self) -> str:
         pixels = " x ".join(map(str, self.shape[1:])) or "1"
         kind = "groups" if isinstance(self.times, list) else "reads"
@@ -246,13 +256,14 @@ class RampCube(NDData):
         ----------
         source : path, glob pattern or list of paths
             A FITS, ``.apz``, HDF5 or ASDF file; or one FITS file for each read,
-            which are put in the numeric order of their names.
+            which are put in the order of the numbers in their names.
         format : str, optional
             Normally recognized from the file's content.
         **options
             Any keyword of `RampCube`, which overrides the file. ``gain``,
             ``read_noise``, ``saturation`` and ``mask`` can also be paths of FITS
-            maps. Further keywords are:
+            maps. For averaged groups, ``read_time`` is that between single reads.
+            Further keywords are:
 
             ``instrument``
                 Name of an instrument, if the header does not identify it.

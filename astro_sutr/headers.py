@@ -86,7 +86,7 @@ def _printable(string: str) -> str:
 
 def _card_value(value: Any) -> Any:
     if isinstance(value, np.generic):
-        value = value.item()
+        value = float(value) if isinstance(value, np.floating) else value.item()
     if value is None or isinstance(value, bool | int):
         return value
     if isinstance(value, float) and math.isfinite(value):
@@ -103,7 +103,7 @@ def to_header(meta: Mapping[str, Any]) -> fits.Header:
     for key, value in meta.items():
         name = _printable(str(key)).replace("=", "-").strip()[:60]
         if name.upper() in COMMENTARY:
-            for line in [value] if isinstance(value, str) else value:
+            for line in value if np.iterable(value) and not isinstance(value, str) else [value]:
                 header[name.upper()] = _printable(str(line))
         elif name and not STRUCTURAL.fullmatch(name.upper()):
             if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], str):

@@ -10,6 +10,7 @@ from . import stored
 from .checks import RATE
 from .exceptions import SutrError
 from .headers import to_header
+from .slicing import slice_wcs
 
 
 class RateImage(CCDData):
@@ -57,6 +58,10 @@ class RateImage(CCDData):
         part = super().__getitem__(item)
         part._take_diagnostics(self, lambda array: np.asarray(array[item]))
         return part
+
+    def _slice_wcs(self, item: Any) -> Any:
+        # CCDData's refuses a single row or pixel.
+        return slice_wcs(self.wcs, item if isinstance(item, tuple) else (item,), self.shape)
 
     def _arithmetic(self, operation: Any, operand: Any, *args: Any, **kwargs: Any) -> Any:
         result, attributes = super()._arithmetic(operation, operand, *args, **kwargs)

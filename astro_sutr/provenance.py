@@ -54,7 +54,7 @@ def describe(value: Any) -> Any:
         return {"value": describe(value.value), "unit": str(value.unit)}
     if isinstance(value, np.ndarray | np.generic):
         if value.size <= 16 or value.dtype.kind not in "biuf":
-            return describe(value.tolist())
+            return describe((value.astype(float) if value.dtype.kind == "f" else value).tolist())
         return {"shape": list(value.shape), "sha256": digest(np.asarray(value))}
     if isinstance(value, Mapping):
         return {text(key): describe(item) for key, item in value.items()}

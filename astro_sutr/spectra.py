@@ -48,6 +48,8 @@ class SpectrumArrays:
         if len(shapes) != 1 or any(spectrum.uncertainty is None for spectrum in spectra):
             raise SutrError("spectra must all have the same length, and uncertainties.")
         (shape,), unit = shapes, spectra[0].flux.unit
+        if not all(spectrum.flux.unit.is_equivalent(unit) for spectrum in spectra):
+            raise SutrError(f"spectra must all be in {unit}, like the first.")
         axes = [u.Quantity(spectrum.spectral_axis) for spectrum in spectra]
         known = [axis.unit for axis in axes if axis.unit != u.pix]
         unknown = np.full(shape, np.nan) * (known[0] if known else u.pix)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import astro_sutr as sutr
 from astro_sutr.cli import main
 
-from .helpers import E, assert_same_image, cloud, counts, observe, write_cube
+from .helpers import GAIN, E, assert_same_image, cloud, counts, observe, write_cube
 
 
 def night(folder, count, shape=(20, 30)):
@@ -216,3 +216,20 @@ def test_dask_survives_the_loss_of_a_worker(tmp_path, cluster, scene):
     ]
     assert main(arguments) == 0
     assert (tmp_path / "cli/e0.asdf").exists()
+
+
+def test_an_image_among_the_ramps_of_a_pattern(tmp_path):
+    night(tmp_path / "raw", 2)
+    fits.writeto(tmp_path / "raw/bad_pixels.fits", np.zeros((20, 30)))
+    assert list(sutr.reduce_files(tmp_path / "raw/*.fits", tmp_path)["status"]) == [
+        "failed",
+        "reduced",
+        "reduced",
+    ]
+
+
+def test_a_dark_with_other_times_is_another_option(tmp_path):
+    files, dark = night(tmp_path / "raw", 1), observe(np.zeros((20, 30)), noise=0.0)
+    assert sutr.reduce_files(files, tmp_path, dark=dark)["status"][0] == "reduced"
+    dark.gain = 2 * GAIN
+    assert "other data or options" in sutr.reduce_files(files, tmp_path, dark=dark)["message"][0]

@@ -123,6 +123,15 @@ FORMS = {
     "unsorted and repeated": "\n".join([HEADER, ROWS[2], ROWS[0], ROWS[1], ROWS[0]]).encode(),
     "gaps": (PLAIN + "2025-04-16T06:02:00,,1.5\n2025-04-16T06:03:00,0.5,NaN\n").encode(),
     "time zone": PLAIN.replace("T06:00:00", " 00:00:00-06:00").replace(":15,", ":15Z,").encode(),
+    "date and time apart": PLAIN.replace("time", "date,time").replace("16T", "16,").encode(),
+    "comment on two lines": PLAIN.replace("fwhm", "fwhm,note")
+    .replace("1.75", '1.75,"thin\ncloud"')
+    .encode(),
+    "tai": PLAIN.replace("time", "time (TAI)")
+    .replace(":00:00", ":00:37")
+    .replace("00:37.5", "01:14.5")
+    .replace(":15", ":52")
+    .encode(),
     "percent": PLAIN.replace("0.95", "95%").replace("0.8", "80 %").encode(),
     "other columns": "\n".join(
         ["fwhm,n,MJD,transparency"]
@@ -167,6 +176,8 @@ def test_tables(tmp_path, name, times):
         (PLAIN.replace("0.95", "0,95"), "line 2 has 4 fields"),
         (PLAIN.replace(":37.5", ":00"), "repeated with different values"),
         (PLAIN.replace("fwhm", "fwhm (pix)"), "give the FWHM in arcsec"),
+        (PLAIN.replace("time", "time (MST)"), "give the times in UTC"),
+        (PLAIN.replace("transparency", "transparency [mag]"), "magnitudes"),
         (PLAIN.replace("transparency", "FWHM"), "two columns"),
         (f"{HEADER}\n{ROWS[0]}", "1 complete rows"),
     ],

@@ -123,3 +123,14 @@ def test_real_apogee_header_cards(data, tmp_path, chip, noise):
     assert cube.read_time.value == pytest.approx(10.647)
     assert (cube.gain.value, cube.read_noise) == (1.9, noise * u.adu)
     assert cube.start.isot == "2011-12-16T08:55:07.141"
+
+
+def test_wfc3_survives_overrides_slicing_and_our_own_fits(data, tmp_path):
+    path = data / "wfc3/iccz11q4q_ima.fits"
+    cube = sutr.RampCube.read(path, read_time=0.277815 * u.s)
+    cube.write(tmp_path / "a.fits")
+    image = sutr.fit_ramp(sutr.RampCube.read(tmp_path / "a.fits"))
+    assert image[153, 28].data == pytest.approx(10467, abs=1)
+    assert image[150:, 20:].wcs.wcs.crpix.tolist() == [11, 3]
+    cube[:, ::-1].write(tmp_path / "flipped.fits")
+    assert sutr.RampCube.read(tmp_path / "flipped.fits").wcs is None

@@ -83,8 +83,8 @@ def plan(files: Any, instrument: str | None) -> list[Job]:
         path = os.path.abspath(os.path.expanduser(item))
         matches = [] if os.path.exists(path) else glob.glob(path)
         matches = expand(matches) if matches else [path]
-        entry = _single_read(matches[0], instrument) if len(matches) > 1 else None
-        if entry is not None and "files" not in entry:
+        entries = (_single_read(match, instrument) for match in matches)
+        if len(matches) > 1 and all(entry and "files" not in entry for entry in entries):
             jobs.append(_one_ramp(matches))
         else:
             singles += matches

@@ -1,5 +1,6 @@
 """Running a batch, and its summary."""
 
+import glob
 import inspect
 import os
 from collections.abc import Iterator
@@ -27,7 +28,9 @@ def _absolute(options: dict[str, Any]) -> dict[str, Any]:
     def spelled(value: Any) -> Any:
         if isinstance(value, dict):
             return _absolute(value)
-        known = is_path(value) and os.path.isfile(os.path.expanduser(value))
+        known = is_path(value) and (
+            os.path.isfile(name := os.path.expanduser(value)) or glob.glob(name)
+        )
         return os.path.abspath(os.path.expanduser(value)) if known else value
 
     words = ("model", "normalize", "instrument", "unit")

@@ -16,7 +16,8 @@ from ..config import conf
 from ..cube import RampCube
 from ..exceptions import SutrError
 from ..io import instruments
-from ..io.files import is_path, naming, one_line, refuse_existing
+from ..io.containers import expand
+from ..io.files import is_path, naming, one_line
 from ..io.ramps import SeveralIntegrations
 from ..provenance import describe, file_record, text
 from ..reduction import Reduction
@@ -49,13 +50,14 @@ class Settings:
         def content(value: Any) -> Any:
             if isinstance(value, dict):
                 return {key: content(item) for key, item in value.items() if item is not None}
-            known = is_path(value) and os.path.isfile(value)
-            return file_record(value, "")["sha256"] if known else describe(value)
+            if is_path(value) and os.path.isabs(value):
+                return [file_record(path, "")["sha256"] for path in expand(value)]
+            return describe(value)
 
         parts = [
             __version__,
             describe(self.traces),
-            content(self.read_options),
+            content(self.read_options | {"integration": None}),
             content(self.options),
             self.instruments,
         ]
@@ -111,9 +113,9 @@ def _reduce(
     path, result = _destination(job, suffix, settings.output, hashes)
     fingerprint = hashlib.sha256(json.dumps([fingerprint, hashes, chosen]).encode()).hexdigest()
     status = "skipped"
-    if settings.overwrite or result is None or result.provenance.get("fingerprint") != fingerprint:
-        if path.exists() and not settings.overwrite:
-            raise refuse_existing(path)
+    if result is None and path.exists() and not settings.overwrite:
+        raise SutrError(f"{text(path)} is damaged or no archive; pass --overwrite to replace it.")
+    if result is None or settings.overwrite:
         del result
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
@@ -122,15 +124,23 @@ def _reduce(
             result = ramp_process(cube, settings.traces, **settings.options)
         del cube
         notes = list(dict.fromkeys(text(warning.message) for warning in caught))
+        if result.image.mask.all():
+            notes.append("No pixel has a rate; check the mask, the saturation level and the gain.")
         result.provenance.update(fingerprint=fingerprint, warnings=notes)
         settings.output.mkdir(parents=True, exist_ok=True)
         result.write(path, settings.overwrite)
         status = "reduced"
-    meta, message = result.image.meta, " ".join(result.provenance["warnings"])
+    meta, message = result.image.meta, " ".join(result.provenance.get("warnings", []))
+    if result.provenance.get("fingerprint") != fingerprint:
+        status = "failed"
+        message = (
+            f"{text(job.paths[0])}: {text(path)} was made from other data or options, or by "
+            "another version; pass --overwrite to replace it."
+        )
     return row_for(job, status, message, chosen or 0) | {
         "archive": text(path.name),
         "model": result.model,
-        "variability": meta["SUTRVAR"],
+        "variability": meta.get("SUTRVAR", np.nan),
         "chi2": meta.get("SUTRCHI2", np.nan),
     }
 

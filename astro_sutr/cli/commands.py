@@ -40,6 +40,7 @@ def simulate(args: Namespace) -> None:
     from ..simulate import fiber_exposure, fiber_flat
 
     path = Path(args.output)
+    path = path / "simulated.fits" if path.is_dir() else path
     traces, truth, flat = (
         path.with_name(f"{path.stem}_{end}") for end in ("traces.asdf", "truth.fits", "flat.fits")
     )

@@ -1,5 +1,6 @@
 """What ``astro-sutr info`` says about a file."""
 
+import contextlib
 from typing import Any
 
 import astropy.units as u
@@ -7,8 +8,10 @@ import numpy as np
 from astropy import log
 
 from ..bvector import BVector
+from ..checks import RATE
 from ..config import conf
 from ..cube import RampCube
+from ..exceptions import SutrError
 from ..flags import Flag
 from ..image import RateImage
 from ..io.archive.files import read_archive
@@ -85,8 +88,11 @@ def describe_file(path: str) -> list[str]:
         return lines[type(item)](item) if type(item) in lines else [repr(item)]
     if kind_of(path) is None:
         found = open_files(expand(path), None, None)
-        if len(found.reads) == 1 and "SUTRTIME" in found.header:
+        if len(found.reads) == 1 and found.header.get("BUNIT") == str(RATE):
             return _image(RateImage.read(path))
+    else:
+        with contextlib.suppress(SutrError):
+            return [repr(Traces.read(path))]
     level = log.level
     log.setLevel("WARNING")  # The lines say the same.
     try:

@@ -1,6 +1,7 @@
 """From command-line words to the arguments of the steps."""
 
 import errno
+import glob
 import itertools
 import os
 from argparse import Namespace
@@ -13,6 +14,7 @@ import astropy.units as u
 
 from .. import checks
 from ..config import conf
+from ..exceptions import SutrError
 from ..io.files import atomic
 from ..io.instruments import register_instrument
 
@@ -28,19 +30,21 @@ def _number_or_file(option: str, word: str | None, unit: u.UnitBase) -> Any:
 
 def existing(option: str, word: str | None) -> str | None:
     """Return a path, refusing it now if there is no such file."""
-    if word is not None and not os.path.isfile(word):
+    if word is not None and not (os.path.isfile(word) or glob.glob(word)):
         raise FileNotFoundError(errno.ENOENT, f"No such file, for {option}", word)
     return word
 
 
 def _linearity(args: Namespace) -> dict[str, Any] | None:
     if args.linearity is None:
+        if args.bias is not None:
+            raise SutrError("--bias is the zero point of --linearity; give both, or neither.")
         return None
     try:
         coefficients: Any = [float(term) for term in args.linearity.split(",")]
     except ValueError:
         coefficients = existing("--linearity", args.linearity)
-    bias = args.bias if args.bias == "extrapolate" else _number_or_file("--bias", args.bias, u.adu)
+    bias = args.bias * u.adu if isinstance(args.bias, float) else args.bias
     return {"coefficients": coefficients, "bias": bias}
 
 

@@ -9,9 +9,17 @@ def _normalization(word: str) -> str | int:
     return word if word in ("mean", "max", "median") else int(word)
 
 
+def _bias(word: str) -> str | float:
+    return word if word == "extrapolate" else float(word)
+
+
+def _seed(word: str) -> int:
+    return abs(int(word))
+
+
 def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (these override the header)").add_argument
-    add("--read-time", type=float, metavar="S", help="seconds between reads")
+    add("--read-time", type=float, metavar="S", help="seconds between single reads")
     add("--gain", metavar="X|MAP", help="electrons per adu, or a FITS map")
     add("--read-noise", metavar="X|MAP|measure", help="noise of a single read, in electrons")
     add("--saturation", metavar="X|MAP", help="raw saturation level, in the unit of the reads")
@@ -29,7 +37,9 @@ def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
     add("--outputs", type=int, metavar="N", help="number of outputs, for --reference")
     add("--border", type=int, metavar="N", help="width of the reference border")
     add("--linearity", metavar="C0,C1,..|FITS", help="polynomial that corrects the counts")
-    add("--bias", metavar="X|extrapolate", help="level at reset in adu, for --linearity")
+    add(
+        "--bias", type=_bias, metavar="X|extrapolate", help="level at reset in adu, for --linearity"
+    )
     add("--dark", metavar="X|FILE", help="dark current in electrons/s, or a dark image or ramp")
     add("--mask", metavar="FITS", help="bad-pixel map; not zero means bad")
     add(
@@ -88,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="share of light that the cloud takes (default: 0.6)",
     )
     add("--flat", action="store_true", help="also write a lamp flat through the same fibers")
-    add("--seed", type=int, help="seed of the random numbers")
+    add("--seed", type=_seed, help="seed of the random numbers")
 
     sub = command("reduce", "reduce raw files to ASDF archives", "folder for the archives", ".")
     add = sub.add_argument
@@ -138,5 +148,5 @@ def build_parser() -> argparse.ArgumentParser:
         "folder for the figures (default: a new astro_sutr_validation)",
     ).add_argument
     add("--quick", action="store_true", help="use fewer draws")
-    add("--seed", type=int, default=0, help="seed of the random numbers (default: 0)")
+    add("--seed", type=_seed, default=0, help="seed of the random numbers (default: 0)")
     return parser

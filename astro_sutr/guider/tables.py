@@ -1,8 +1,10 @@
 """Reading a guider's log into one standard table."""
 
+import gzip
 import os
 import re
 import warnings
+import zlib
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
@@ -90,7 +92,8 @@ def _text_columns(path: Any, given: dict[str, str | None]) -> tuple[list[str], l
     with open(path, "rb") as file:
         content = file.read()
     try:
-        if content.startswith((b"SIMPLE", b"\x1f\x8b")):
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        if content.startswith(b"SIMPLE"):
             scan(path)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", u.UnitsWarning)
@@ -100,7 +103,7 @@ def _text_columns(path: Any, given: dict[str, str | None]) -> tuple[list[str], l
         string = text.decode(content)
         if string.lstrip().startswith("# %ECSV"):
             return Table.read(string.strip().split("\n"), format="ascii.ecsv")
-    except (KeyError, OSError, TypeError, ValueError) as error:
+    except (EOFError, zlib.error, KeyError, OSError, TypeError, ValueError) as error:
         raise SutrError(f"the table cannot be read: {str(error).splitlines()[0]}") from error
 
     def is_header(names: list[str]) -> bool:
@@ -138,9 +141,31 @@ def _unit(name: str, column: Any, default: u.UnitBase) -> float:
     try:
         return u.Unit(spelled).to(default) if spelled else 1.0
     except ValueError:
+        if default == u.one and spelled.startswith("mag"):
+            raise SutrUnitsError(f"column {name!r} is in magnitudes; give 10**(-0.4 m).") from None
         if default == u.one:  # Only ratios of transparencies matter.
             return 1.0
         raise SutrUnitsError(f"column {name!r} is in {stated}; give the FWHM in arcsec.") from None
+
+
+def _scale(name: str, default: str) -> str:
+    """Return the time scale that a column's name gives in brackets."""
+    words = set(re.findall("[a-z]+", " ".join(_BRACKETS.findall(name)).lower()))
+    if unknown := words - {
+        "utc",
+        "ut",
+        "gmt",
+        "tai",
+        "tt",
+        "mjd",
+        "jd",
+        "iso",
+        "isot",
+        "d",
+        "days",
+    }:
+        raise SutrError(f"column {name!r} is in {unknown.pop().upper()}; give the times in UTC.")
+    return next(iter(words & {"utc", "tai", "tt"}), default)
 
 
 def _standard(
@@ -163,6 +188,14 @@ def _standard(
             scale, column = column.scale, _cells(column.mjd)
         cells = column if isinstance(column, list) else _cells(column)
         if role == "time":
+            scale = _scale(name, scale)
+            if _simple(name) in ("time", "utc", "timeutc") and "date" in map(_simple, names):
+                dates = columns[[_simple(other) for other in names].index("date")]
+                pairs = zip(dates if isinstance(dates, list) else _cells(dates), cells, strict=True)
+                cells = [
+                    (at, f"{day} {cell}" if re.match(r"\d?\d:", cell) else cell)
+                    for (_, day), (at, cell) in pairs
+                ]
             cure = "write times as ISO dates such as 2025-04-16T06:30:15, or as MJD"
             values[role] = np.array(_converted(name, cells, _mjd, cure))
         else:
@@ -171,6 +204,11 @@ def _standard(
                 _converted(name, cells, text.to_number, "it must be a number")
             )
 
+    if "transparency" in values and "fwhm" in values:  # In thick cloud the guider sees no width.
+        values["fwhm"][(values["transparency"] == 0) & ~(values["fwhm"] > 0)] = 1
+    for role, k in found.items():
+        if len(values[role]) and np.isnan(values[role]).all():
+            raise SutrError(f"column {names[k]!r} is empty; fill it in or remove it.")
     rows = np.column_stack([values[role] for role in found])
     rows = rows[np.isfinite(rows).all(axis=1)]
     possible = np.all(rows >= 0, axis=1) & ((rows[:, -1] > 0) | ("fwhm" not in found))
@@ -214,7 +252,7 @@ def read_guider(
         Names of the columns, if they are not the usual ones: ``time``, ``mjd``,
         ``date-obs``, ``transparency``, ``fwhm``, ``seeing`` and the like, in any case.
     scale : {"utc", "tai", "tt"}, optional
-        The time scale, unless the column is a `~astropy.time.Time`.
+        The time scale, unless the column or the table's ``TIMESYS`` states one.
 
     Returns
     -------
@@ -232,6 +270,8 @@ def read_guider(
         table = _text_columns(os.path.expanduser(source), given) if is_path(source) else source
         if not isinstance(table, tuple):
             table = checks.instance("source", table, Table)
+            stated = str(table.meta.get("TIMESYS", "")).strip().lower()
+            scale = stated if stated in ("tai", "tt") else scale
             table = table.colnames, list(table.columns.values())
         names, columns = table
         return _standard(names, columns, given, scale)

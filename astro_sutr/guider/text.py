@@ -57,6 +57,10 @@ def read_columns(
     string: str, is_header: Callable[[list[str]], bool]
 ) -> tuple[list[str], Rows] | None:
     """Return the names in the header row, and the rows below it with their line numbers."""
+    # A quoted field, such as a comment, can run over several lines.
+    string = re.sub(
+        r'(?<=[,;\t])"(?:[^"]|"")*"(?=[,;\t\n]|$)', lambda m: m[0].replace("\n", " "), string
+    )
     lines, candidates = string.split("\n"), []
     for start, line in enumerate(lines[:200]):
         for delimiter in _DELIMITERS:

@@ -15,6 +15,7 @@ from ..provenance import file_record
 from ..reduction import Reduction
 from .apogee import hdf5
 from .archive.files import read_archive
+from .containers import expand
 from .files import is_path, kind_of, naming
 from .hdus import scan
 from .keywords import MissingTime, parse_unit
@@ -31,24 +32,36 @@ def detector_value(path: Any, name: str) -> np.ndarray:
     return hdus[index].array().astype(float)
 
 
-def _dark_ramp(path: Any) -> RampCube:
+def _dark_ramp(path: Any, cube: RampCube) -> RampCube:
+    """Read a dark as its exposure was read, unless it is a file of this package's."""
+    ours = any("SUTRCUBE" in hdu.header for hdu in scan(expand(path)[0]))
+    layout = {} if ours else cube._layout
     try:
-        return RampCube.read(path)
+        return RampCube.read(path, **layout)
     except MissingTime:  # A master dark that starts at the first read, as apDark does.
-        dark = RampCube.read(path, read_time=1 * u.s)
+        dark = RampCube.read(path, read_time=1 * u.s, **layout)
     dark._plan = {"untimed": True}
     return dark
 
 
-def _read(name: str, path: Any) -> Any:
+def _read(name: str, path: Any, cube: RampCube) -> Any:
     kind, filename = kind_of(path), os.path.basename(path)
+    if name == "dark" and len(expand(path)) > 1:
+        return _dark_ramp(path, cube)
     if kind == "asdf":
+        if name not in ("dark", "mask"):
+            raise SutrError(f"an archive holds no {name}; give a FITS map.")
         found = read_archive(path, (Reduction, RateImage, RampCube))
-        return found.image if isinstance(found, Reduction) else found
+        found = found.image if isinstance(found, Reduction) else found
+        return found if name == "dark" else np.asarray(found.mask)
     if kind == "hdf5":
         with hdf5(path) as file:  # ApogeeReduction.jl keeps to 90% of its measured levels.
             return 0.9 * file[f"{name}_values"][()] * u.adu
     if filename.startswith("apDetector") and name in _DETECTOR_HDUS:
+        if name == "linearity":
+            raise SutrError(
+                "its polynomial is a response; give the file as detector= (--detector)."
+            )
         return detector_value(path, name) * _UNITS.get(name, 1)
 
     hdus = scan(path)
@@ -61,12 +74,13 @@ def _read(name: str, path: Any) -> Any:
         unit = parse_unit(stated)
         if unit not in checks.COUNT_RATES:
             if len(first.shape) > 2 or sum(hdu.shape == first.shape for hdu in images) > 2:
-                return _dark_ramp(path)
+                return _dark_ramp(path, cube)
             raise SutrUnitsError(
                 f"dark has BUNIT {stated!r}; a dark image must be in electron/s or adu/s."
             )
     elif name not in _UNITS:
-        return first.array()
+        masks = [hdu for hdu in images if hdu.name == "MASK" and name == "mask"]
+        return (masks or images)[0].array()
     elif re.match(r"rdnoise_(apo|lco)_", filename):  # ApogeeReduction.jl: adu, with 1 for unknown
         return np.where(first.array() == 1, np.nan, first.array()) * u.adu
     else:
@@ -122,9 +136,9 @@ def load_calibration(name: str, value: Any, cube: RampCube) -> Any:
         return _fitted(name, value, cube)
     path = os.path.expanduser(value)
     with naming(path):
-        result = _fitted(name, _read(name, path), cube)
+        result = _fitted(name, _read(name, path, cube), cube)
         _check(name, result, cube)
-    cube._inputs.append(file_record(path, name))
+    cube._inputs += [file_record(one, name) for one in expand(path)]
     return result
 
 

@@ -37,7 +37,8 @@ class Read:
 class Container:
     """The reads of one integration in stored order, and the exposure's header.
 
-    ``mean`` is the average difference, for a difference-coded file.
+    ``mean`` is the average difference, for a difference-coded file, and ``others``
+    has all the HDUs of the first file.
     """
 
     paths: list[str]
@@ -48,6 +49,7 @@ class Container:
     integrations: int = 1
     mean: HDU | None = None
     time_last: bool = False
+    others: tuple[HDU, ...] = ()
 
     @property
     def frame(self) -> tuple[int, int]:
@@ -112,7 +114,10 @@ def expand(source: Any) -> list[str]:
     elif not (paths := glob.glob(os.fspath(source))):
         raise FileNotFoundError(errno.ENOENT, "No file matches this pattern", os.fspath(source))
     check_size((len(paths), 1))
-    return sorted(map(os.fspath, paths), key=natural_key)
+    names = list(map(os.fspath, paths))
+    # A list of names that no numbers tell apart can only be in the order that is meant.
+    unnumbered = len({tuple(natural_key(name)[1::2]) for name in names}) < len(names)
+    return names if unnumbered and not is_path(source) else sorted(names, key=natural_key)
 
 
 def _exposure_header(hdus: list[HDU]) -> tuple[dict[str, Any], list[str]]:
@@ -142,9 +147,11 @@ def _is_cube(hdu: HDU) -> bool:
     return len(hdu.shape) > 2 and max(hdu.shape[:-2]) > 1
 
 
-def _is_difference_coded(images: list[HDU]) -> bool:
+def _is_difference_coded(images: list[HDU], path: str) -> bool:
     types = [hdu.dtype.name for hdu in images]
-    return types[:2] == ["int32", "uint16"] and set(types[2:]) <= {"int32"}
+    if len(types) < 2 or {types[0], *types[2:]} != {"int32"}:
+        return False
+    return types[1] != "int32" or path.lower().endswith(".apz")
 
 
 def _same_frames(images: list[HDU]) -> None:
@@ -154,6 +161,11 @@ def _same_frames(images: list[HDU]) -> None:
 
 def _from_cubes(found: Container, cubes: list[HDU], integration: int | None) -> Container:
     time_last = found.instrument.get("time_last", False)
+    if len(names := {hdu.name for hdu in cubes if hdu.shape == cubes[0].shape}) > 1:
+        raise SutrError(
+            f"it holds several cubes ({', '.join(sorted(names))}); register an instrument "
+            "whose 'extension' names the one to read."
+        )
     cubes = [hdu for hdu in cubes if (hdu.name, hdu.shape) == (cubes[0].name, cubes[0].shape)]
     if len(cubes[0].shape) > 4 - time_last:
         raise SutrError(f"data of shape {cubes[0].shape} have too many axes for a ramp.")
@@ -169,9 +181,20 @@ def _from_cubes(found: Container, cubes: list[HDU], integration: int | None) -> 
     return replace(found, reads=reads, integrations=total, time_last=time_last)
 
 
+def _numbers_in(names: list[str]) -> list[Any]:
+    """Return the last number that differs between the names, or else None for each."""
+    fields = [natural_key(name)[1::2] for name in names]
+    if len({len(numbers) for numbers in fields}) == 1:
+        for numbers in reversed(list(zip(*fields, strict=True))):
+            # Steps of 41 and 4041 are those of a clock, from hhmm59 to the next minute.
+            if len(set(numbers)) > 1 and not {41, 4041} & set(np.diff(numbers).tolist()):
+                return list(numbers)
+    return [None] * len(names)
+
+
 def _from_extensions(found: Container, hdus: list[HDU], images: list[HDU]) -> Container:
     _same_frames(images)
-    if _is_difference_coded(images):
+    if _is_difference_coded(images, found.paths[0]):
         return replace(
             found, reads=[Read(hdu, 0, hdu.header) for hdu in images[1:]], mean=images[0]
         )
@@ -181,11 +204,22 @@ def _from_extensions(found: Container, hdus: list[HDU], images: list[HDU]) -> Co
             f"its extensions are of different kinds ({', '.join(sorted(kinds))}), so this looks "
             "like a fitted product; give the raw file of a ramp."
         )
+    if (
+        len(images) > 2
+        and images[0].index == 0
+        and images[0].dtype.kind == "f" != images[1].dtype.kind
+    ):
+        images = images[1:]  # a quick-look image, since raw reads are all of one type
     name = found.instrument.get("quality")
     quality = {hdu.header.get("EXTVER"): hdu for hdu in hdus if hdu.name == name and hdu.shape}
     _same_frames(images + list(quality.values()))
+    numbers = _numbers_in([hdu.name for hdu in images])
+    versions = [hdu.header.get("EXTVER") for hdu in images]
+    if numbers[0] is None and all(type(version) is int for version in versions):
+        numbers = _numbers_in(list(map(str, versions)))
     reads = [
-        Read(hdu, 0, hdu.header, None, quality.get(hdu.header.get("EXTVER"))) for hdu in images
+        Read(hdu, 0, hdu.header, number, quality.get(version))
+        for hdu, number, version in zip(images, numbers, versions, strict=True)
     ]
     return replace(found, reads=reads)
 
@@ -195,26 +229,18 @@ def open_file(path: str, instrument: str | None, integration: int | None = None)
     with naming(path):
         hdus = scan(path)
         header, cards = _exposure_header(hdus)
+        # What this package writes keeps the instrument's cards, but not its layout.
+        instrument = "generic" if {"SUTRCUBE", "SUTRTIME"} & set(header) else instrument
         entry = identify(header, text(os.path.basename(path)), instrument)
-        found, images = Container([path], [], header, [cards], entry), _candidates(hdus, entry)
+        found, images = (
+            Container([path], [], header, [cards], entry, others=tuple(hdus)),
+            _candidates(hdus, entry),
+        )
         if cubes := [hdu for hdu in images if _is_cube(hdu)]:
             return _from_cubes(found, cubes, integration)
         if integration:
             raise SutrError(f"integration is {integration}, but the file has only one.")
         return _from_extensions(found, hdus, images)
-
-
-def _file_numbers(paths: list[str]) -> list[int | None]:
-    """Return the read numbers that end the files' names, if that is what they are."""
-    names = [re.sub(r"\.(gz|bz2|fz)$", "", os.path.basename(path)) for path in paths]
-    found = [re.findall(r"[0-9]+", name) for name in names]
-    if not all(found):
-        return [None] * len(paths)
-    numbers = [int(digits[-1]) for digits in found]
-    if len(set(numbers)) == 1:  # The reads differ in some other part of the name.
-        return [None] * len(paths)
-    steps = np.diff(numbers)
-    return list(numbers) if steps.min() <= 1 else [None] * len(paths)
 
 
 def open_files(paths: list[str], instrument: str | None, integration: int | None) -> Container:
@@ -229,6 +255,8 @@ def open_files(paths: list[str], instrument: str | None, integration: int | None
             _same_frames([parts[0].reads[0].hdu, part.reads[0].hdu])
     reads = [
         replace(part.reads[0], header=part.header, number=number)
-        for part, number in zip(parts, _file_numbers(paths), strict=True)
+        for part, number in zip(
+            parts, _numbers_in([os.path.basename(path) for path in paths]), strict=True
+        )
     ]
     return replace(parts[0], paths=paths, reads=reads, cards=[part.cards[0] for part in parts])

@@ -86,5 +86,10 @@ def atomic(path: Any, overwrite: bool) -> Iterator[Path]:
                 if os.path.lexists(path):
                     raise refuse_existing(path) from None
         os.replace(partial, path)
+    except OSError as error:
+        if error.filename is not None and os.fspath(error.filename) == str(partial):
+            error.filename = str(path)
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        if os.path.lexists(partial):
+            partial.unlink()

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from typing import Any
 
 import astropy.units as u
@@ -84,10 +85,24 @@ def _per_read(found: Container, key: str) -> np.ndarray | None:
     return None if None in values or len(set(values)) == 1 else np.array(values)
 
 
-def _own_times(found: Container) -> tuple[np.ndarray, str] | None:
+def _seconds_per(found: Container, key: str, unit_key: str) -> float:
+    """Return a time keyword's unit: the instrument's, or else the one that its comment gives."""
+    if unit_key in found.instrument:
+        return float(u.Unit(found.instrument[unit_key]).to(u.s))
+    card = next((card for card in found.cards[0] if card[:8].strip() == key), "")
+    for pattern, seconds in ((r"ms|msecs?|millisec\w*", 1e-3), (r"us|usecs?|microsec\w*", 1e-6)):
+        if re.search(rf"/.*\b({pattern})\b", card, re.IGNORECASE):
+            return seconds
+    return 1.0
+
+
+def own_times(found: Container) -> tuple[np.ndarray, str] | None:
+    """Return each read's time since reset and its keyword, if the reads have one."""
     for key in found.instrument.get("time", []):
-        if (values := _per_read(found, key)) is not None:
-            return (values * u.Unit(found.instrument.get("time_unit", "s"))).to_value(u.s), key
+        values = _per_read(found, key)
+        # Values that barely differ are each read's length, with some jitter.
+        if values is not None and np.ptp(values) > 0.02 * np.abs(values).max():
+            return values * _seconds_per(found, key, "time_unit"), key
     return None
 
 
@@ -96,13 +111,23 @@ def in_time_order(found: Container, newest_first: bool | None) -> Container:
     if found.mean is not None:
         return found
     keys = _per_read(found, found.instrument.get("order", ""))
-    if keys is None and (own := _own_times(found)) is not None:
+    if keys is None and (own := own_times(found)) is not None:
         keys = own[0]
-    if keys is not None:
-        return replace(found, reads=[found.reads[k] for k in np.argsort(keys, kind="stable")])
-    if found.instrument.get("newest_first") if newest_first is None else newest_first:
-        return replace(found, reads=[replace(read, number=None) for read in found.reads[::-1]])
-    return found
+    if keys is None:
+        numbers = [read.number for read in found.reads]
+        if found.instrument.get("newest_first") if newest_first is None else newest_first:
+            sign = -1 if numbers[0] is not None and numbers[0] < numbers[-1] else 1  # type: ignore[operator]
+            reads = [
+                replace(read, number=read.number and sign * read.number) for read in found.reads
+            ]
+            return replace(found, reads=reads[::-1])
+        if numbers[0] is None or len(found.paths) > 1:
+            return found
+        keys = np.array(numbers)
+    reads = [found.reads[k] for k in np.argsort(keys, kind="stable")]
+    if any((a.number or 0) > (b.number or 0) for a, b in pairwise(reads)):
+        reads = [replace(read, number=None) for read in reads]  # They do not count time.
+    return replace(found, reads=reads)
 
 
 def _numbers_from_dates(found: Container, step: float) -> np.ndarray | None:
@@ -122,12 +147,19 @@ def _read_numbers(found: Container, step: float) -> np.ndarray:
     """Return each read's place in the ramp from 1, warning of any that are lost."""
     count, name = len(found.reads), text(found.paths[0])
     numbers = _per_read(found, found.instrument.get("read_number", ""))
-    if numbers is None and found.reads[0].number is not None:
-        numbers = np.array([read.number for read in found.reads], float)
-        if len(found.paths) > 1:
-            numbers += 1 - numbers[0]
     if numbers is None:
         numbers = _numbers_from_dates(found, step)
+    if numbers is None and found.reads[0].number is not None:
+        numbers = np.array([read.number for read in found.reads], float)
+        if "SLICE001" not in found.header:
+            numbers += 1 - numbers[0]
+        if np.diff(numbers).min() > 1:
+            message = (
+                f"{name}: the reads' numbers rise in steps above 1, but they "
+                "are taken to be consecutive. If reads were skipped, give times=."
+            )
+            warnings.warn(message, SutrWarning, stacklevel=2)
+            numbers = np.arange(1.0, count + 1)
     if numbers is None:
         numbers = np.arange(1.0, count + 1)
     if np.any(np.diff(numbers) <= 0):
@@ -140,22 +172,42 @@ def _read_numbers(found: Container, step: float) -> np.ndarray:
         warnings.warn(message, SutrWarning, stacklevel=2)
     elif (stated := lookup(found, "count")) is not None and stated[0] > numbers[-1]:
         message = (
-            f"{name}: the header counts {stated[0]:.0f} reads ({stated[1]}) but the file has {count}. "
+            f"{name}: the header counts {stated[0]:.0f} reads ({stated[1]}); there are {count}. "
             "They are taken to be the first; if one was lost between them, give times=."
         )
         warnings.warn(message, SutrWarning, stacklevel=2)
     return numbers
 
 
+def _check_agreement(found: Container, own: tuple[np.ndarray, str] | None) -> None:
+    """Refuse to choose between the times in a header that no instrument explains."""
+    steps = {
+        key: value * _seconds_per(found, key, "read_time_unit")
+        for key in found.instrument["read_time"]
+        if isinstance(key, str) and (value := number(found.header.get(key)) or 0) > 0
+    }
+    if own is not None and steps:  # Reads can be many frames apart, but not a thousand.
+        ratio = np.median(np.diff(own[0])) / min(steps.values())
+        steps = {} if 0.5 < ratio < 500 else steps | {own[1]: ratio * min(steps.values())}
+    if steps and max(steps.values()) > 1.02 * min(steps.values()):
+        listed = ", ".join(f"{key} {step:g} s" for key, step in steps.items())
+        raise SutrError(f"the header's times disagree ({listed}); give read_time= (--read-time).")
+    if own is None and any(hdu.name in ("TIMES", "TIME") for hdu in found.others):
+        raise SutrError("it has an extension of times in an unknown unit; give them as times=.")
+
+
 def read_times(found: Container, read_time: Any) -> tuple[Any, str]:
     """Return the ``times`` of a cube, and where they came from."""
-    instrument = found.instrument
+    instrument, own = found.instrument, own_times(found)
+    if read_time is None and instrument["name"] == "generic":
+        _check_agreement(found, own)
     if read_time is not None:
         step, origin = checks.positive("read_time", read_time, u.s), "as given"
-    elif (own := _own_times(found)) is not None:
+    elif own is not None:
         return own[0], f"read times from {own[1]}"
     elif (stated := lookup(found, "read_time")) is not None:
-        step, origin = u.Unit(instrument.get("read_time_unit", "s")).to(u.s, stated[0]), stated[1]
+        step, origin = stated
+        step *= _seconds_per(found, origin.removeprefix("from "), "read_time_unit")
     else:
         keys = [
             key

@@ -1,6 +1,7 @@
 """The FITS files that this package writes: cubes and rate images."""
 
 import json
+import warnings
 from typing import Any
 
 import astropy.units as u
@@ -10,13 +11,13 @@ from astropy.nddata import fits_ccddata_reader
 from astropy.time import Time
 
 from ..cube import RampCube
-from ..exceptions import SutrError
+from ..exceptions import SutrError, SutrWarning
 from ..headers import STRUCTURAL, to_header
 from ..image import RateImage
-from ..provenance import file_record
+from ..provenance import file_record, text
 from .files import atomic, naming
 from .hdus import HDU, scan
-from .raw import celestial_wcs
+from .raw import take_wcs
 from .stack import Stack
 
 MARK = "SUTRCUBE"
@@ -58,7 +59,8 @@ def write_cube(cube: RampCube, path: Any, overwrite: bool = False) -> None:
 
 def read_cube(path: Any, hdus: list[HDU]) -> RampCube:
     """Read what `write_cube` wrote."""
-    primary, named = hdus[0], {hdu.name.lower(): hdu for hdu in hdus[1:] if hdu.shape}
+    primary = next(hdu for hdu in hdus if MARK in hdu.header)  # not the first after fpack
+    named = {hdu.name.lower(): hdu for hdu in hdus if hdu.shape and hdu is not primary}
     if primary.header[MARK] != VERSION:
         raise SutrError("a newer astro_sutr wrote this file; upgrade to read it.")
 
@@ -85,15 +87,29 @@ def read_cube(path: Any, hdus: list[HDU]) -> RampCube:
             stack.loaded_if_small().reshape(tuple(state["shape"])),
             unit=primary.header["BUNIT"],
             times=[times[reads == k] for k in range(count)],
+            wcs=take_wcs(meta),
             meta=meta,
-            wcs=celestial_wcs(meta),
             **options,
         )
         cube._plan, cube._numbers = dict(state["plan"]), np.array(state["numbers"])
     except (KeyError, TypeError, ValueError) as error:
         if isinstance(error, SutrError):
             raise
-        raise SutrError(f"the file is damaged or cut short ({error!r}); copy it again.") from error
+        raise SutrError(
+            f"the file is cut short, damaged or edited ({error!r}); copy it again, or remove its "
+            f"{MARK} card to read it as a plain cube."
+        ) from error
+    stated = primary.header.get("READTIME")
+    if (
+        type(stated) is float
+        and cube.read_time is not None
+        and not isinstance(cube.times, list)
+        and not np.isclose(stated, cube.read_time.value)
+    ):
+        message = (
+            f"{text(path)}: READTIME was edited, but TIMES counts; give read_time= to change it."
+        )
+        warnings.warn(message, SutrWarning, stacklevel=2)
     for hdu in hdus:
         hdu.verify(path)
     cube._inputs = [file_record(path, "ramp") | {"header": [*primary.cards, "END"]}]
@@ -113,7 +129,12 @@ def read_image(path: Any, **options: Any) -> RateImage:
         extras = {
             hdu.name.lower(): hdu.array() for hdu in hdus if hdu.name in ("FLAGS", "CHI2", "DOF")
         }
-    image = fits_ccddata_reader(path, **{"memmap": False} | options)
+        if not (images := [hdu for hdu in hdus if hdu.shape]):
+            raise SutrError("it holds no image; give a file from RateImage.write.")
+        for hdu in images:
+            hdu.array()
+            hdu.verify(path)
+    image = fits_ccddata_reader(path, **{"memmap": False, "hdu": images[0].index} | options)
     image.data = image.data.astype(image.data.dtype.newbyteorder("="))
     if (error := image.uncertainty) is not None:
         error.array = error.array.astype(error.array.dtype.newbyteorder("="))

@@ -17,6 +17,7 @@ from .hdus import scan
 from .raw import cube_from
 
 _LAYOUT = ("instrument", "integration", "newest_first", "falling", "detector")
+_SHARED = ("instrument", "newest_first", "falling", "unit", "read_time", "times")
 _OVERRIDES = (
     "unit",
     "read_time",
@@ -54,6 +55,10 @@ def _open(paths: list[str], given: dict[str, Any]) -> RampCube:
                 raise error
             return cube_from(found, given, given.get("newest_first"), given.get("falling"))
         cube = native.read_cube(paths[0], scan(found.reads[0].hdu.backing.path))
+    if ignored := [key for key in ("newest_first", "falling", "integration") if given.get(key)]:
+        raise SutrError(
+            f"this package wrote the file, with its reads in order; leave out {ignored[0]}."
+        )
     if "unit" in given:
         cube._unit = RampCube(cube._data, unit=given["unit"], times=cube.times).unit
     if "times" in given or "read_time" in given:
@@ -83,6 +88,7 @@ def read_ramp(source: Any, **options: Any) -> RampCube:
         if "mask" in given:
             own, cube.mask = cube.mask, load_calibration("mask", given["mask"], cube)
             cube.mask = cube.mask if own is None else own | cube.mask
+        cube._layout = {key: given[key] for key in _SHARED if key in given}
         cube.meta.update(given.get("meta", {}))
         cube._wcs = given.get("wcs", cube.wcs)
     first = {key: cube._inputs[0][key] for key in ("name", "sha256")}

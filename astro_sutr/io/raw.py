@@ -1,5 +1,6 @@
 """Reading a ramp from the FITS files that an instrument writes."""
 
+import re
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ from astropy import log
 
 from .. import checks
 from ..cube import RampCube
-from ..exceptions import SutrError, SutrUnitsError
+from ..exceptions import SutrError, SutrUnitsError, SutrWarning
 from ..headers import STRUCTURAL, to_header
 from ..kernels import bits
 from ..kernels.pool import ordered_map
@@ -18,6 +19,9 @@ from ..readtimes import parse_times
 from . import keywords
 from .containers import Container
 
+_WCS_CARD = re.compile(
+    r"WCSAXES|(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA)\d|(CD|PC|PV)\d_\d+|(A|B|AP|BP)_(ORDER|\d+_\d+)"
+)
 _GEOMETRY = ("outputs", "border", "rows", "columns")
 
 
@@ -55,6 +59,16 @@ def _calibrations(found: Container, unit: Any, notes: dict[str, str]) -> dict[st
             values[name] = stated[0] * scale
             shown = values[name].mean()
             notes[name] = f"{name.replace('_', ' ')} {shown:g} ({stated[1]})"
+    if (
+        "saturation" in values
+        and found.dtype.kind == "i"
+        and values["saturation"].value.min() > np.iinfo(found.dtype).max
+    ):
+        message = (
+            f"{text(found.paths[0])}: its {found.dtype} values can never reach saturation. "
+            "Check that the header has not lost its BZERO."
+        )
+        warnings.warn(message, SutrWarning, stacklevel=2)
     if "saturation" not in values and found.dtype == np.uint16:
         # The converter's ceiling; with falling counts, its floor.
         values["saturation"] = 65535 * u.Unit(unit)
@@ -68,6 +82,9 @@ def _quality(found: Container) -> np.ndarray | None:
     if (border := instrument.get("masked_border")) is not None:
         static = np.ones(frame, bool)
         static[border : frame[0] - border, border : frame[1] - border] = False
+    for hdu in found.others:
+        if hdu.name in ("MASK", "BPM") and hdu.shape == frame:
+            static = (hdu.array() != 0) | (False if static is None else static)
     flags = None if static is None else static * np.uint8(bits.MASKED)
     if all(read.quality is None for read in found.reads):
         return flags
@@ -80,8 +97,11 @@ def _quality(found: Container) -> np.ndarray | None:
     return per_read | np.maximum.accumulate(per_read & bits.SATURATED)
 
 
-def celestial_wcs(header: dict[str, Any]) -> Any:
-    """Return the header's coordinates for the two pixel axes, if it has any that work."""
+def take_wcs(header: dict[str, Any]) -> Any:
+    """Return the coordinates of the two pixel axes, if any work, and remove their cards.
+
+    Cards left behind would go stale when the cube is sliced.
+    """
     if not header.get("CTYPE1"):
         return None
     from astropy.wcs import WCS
@@ -93,9 +113,12 @@ def celestial_wcs(header: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return WCS(to_header(cards), naxis=2)
+            wcs = WCS(to_header(cards), naxis=2)
         except Exception:  # wcslib has many kinds. The cards themselves stay in the metadata.
             return None
+    for key in list(filter(_WCS_CARD.fullmatch, header)):
+        del header[key]
+    return wcs
 
 
 def _plan(found: Container) -> dict[str, Any]:
@@ -134,6 +157,8 @@ def cube_from(
     elif given.get("read_time") is not None:
         raise SutrError("give either read_time or times, not both.")
     seconds = np.array([group.mean() for group in parse_times(len(found.reads), None, times)])
+    if rates and (own := keywords.own_times(found)) is not None:
+        seconds = own[0]  # what the file's rates were divided by, whatever the user says
     falling = instrument.get("falling", False) if falling is None else falling
     dtype = np.result_type(found.dtype, np.float32) if rates or falling else found.dtype
 
@@ -149,6 +174,7 @@ def cube_from(
     stack = found.stack(dtype, convert)
     flags = _quality(found)
     meta = {key: value for key, value in found.header.items() if not STRUCTURAL.fullmatch(key)}
+    wcs = take_wcs(meta)
     cube = RampCube(
         stack,
         unit=unit,
@@ -157,7 +183,7 @@ def cube_from(
         mask=None if flags is None else flags != 0,
         start=keywords.start_time(found.header),
         meta=meta | {"SUTRINST": instrument["name"]},
-        wcs=celestial_wcs(meta),
+        wcs=wcs,
     )
     for name, value in _calibrations(found, cube.unit, notes).items():
         setattr(cube, name, value)

@@ -12,7 +12,7 @@ import numpy as np
 from ..kernels import binning as column
 from ..kernels.jit import plain
 from ..kernels.pool import run_all, spans
-from . import joint
+from . import curves, joint
 from .ramps import Pixels, Ramps
 from .robust import quantile, ratio, weighted_median
 from .stream import Block, Window
@@ -41,7 +41,8 @@ class Curves:
     """A curve (groups, n) of mean 1 for each group, and the intervals that it has ``seen``.
 
     A group that was not ``measured`` has a placeholder. ``other`` is the known
-    light in the bins that were used, and ``flux`` the rest of their summed rate.
+    light in the bins that were used, and ``flux`` the rest of their summed rate. ``varies``
+    says that the data alone rule out steady light, whatever the amplitude may be.
     """
 
     b: np.ndarray
@@ -50,6 +51,7 @@ class Curves:
     measured: np.ndarray
     flux: np.ndarray
     other: np.ndarray
+    varies: np.ndarray
 
 
 def bin_ramps(
@@ -149,6 +151,7 @@ def fit_bins(
         np.zeros(groups, bool),
         np.zeros(groups),
         np.zeros(groups),
+        np.zeros(groups, bool),
     )
 
     def work(span: slice) -> None:
@@ -163,6 +166,8 @@ def fit_bins(
         fit.covariance *= excess[:, None, None]
         out.b[span], out.covariance[span], out.seen[span] = fit.b, fit.covariance, fit.seen
         out.measured[span] = fit.measured & fit.positive
+        differs = curves.differ(fit.b - 1, fit.covariance, bins.timing.weights)
+        out.varies[span] = differs & fit.seen.all(axis=1)
 
     run_all(work, spans(groups, batch_size(count)), bins.threads)
     return out

@@ -27,10 +27,11 @@ class Halo:
 
 @dataclass(frozen=True)
 class Events:
-    """The electrons that a flash added to each difference (mostly none), and the snowballs."""
+    """The electrons that a flash added to each difference, the snowballs, and any resets."""
 
     flash: np.ndarray
     halos: list[Halo]
+    resets: np.ndarray
 
     def flag_halos(self, block: Block) -> None:
         """Set JUMP inside the snowballs."""
@@ -64,54 +65,77 @@ def _excess(level: np.ndarray, dt: np.ndarray) -> np.ndarray:
     return level - median(np.delete(windows, 3, axis=1)) * dt
 
 
+def _brief(level: np.ndarray, excess: np.ndarray, dt: np.ndarray) -> np.ndarray:
+    """Say which excesses come and go within two intervals; a trend or a step does not."""
+    rate = level / dt
+    rise = np.diff(rate, prepend=np.nan, append=np.nan)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(rate, 2, constant_values=np.nan), 5)
+    alike = np.abs(around - rate[:, None]) < (excess / dt)[:, None] / 3
+    return (np.fmax(rise[:-1], -rise[1:]) * dt > 0.7 * excess) & (alike.sum(axis=1) <= 2)
+
+
 def find_flashes(sample: Pixels, timing: Timing) -> np.ndarray:
     """Return the electrons that a flash added to every pixel, for each difference.
 
-    A flash is a brief rise in the faintest pixels that is no larger in the
-    brightest, whereas a rise in b is in proportion to each pixel's flux.
+    A flash is a rise in the faintest pixels that is no larger in the brightest,
+    whereas a rise in b is in proportion to each pixel's flux. It is brief, unless
+    the frame has the contrast to show that it cannot be the sources or their sky.
     """
     count, pixels = sample.d.shape
-    flash = np.zeros(count)
     if count < FEWEST_DIFFERENCES or pixels < FEWEST_PIXELS:
-        return flash
-    noise = np.sqrt(2 * median(sample.read_var))
-    d = _by_brightness(sample.d, timing)
-    some = max(pixels // 4, FEWEST_PIXELS // 2)
+        return np.zeros(count)
+    noise, dt = np.sqrt(2 * median(sample.read_var)), timing.dt
+    d, some = _by_brightness(sample.d, timing), max(pixels // 4, FEWEST_PIXELS // 2)
     faint = clipped_mean(d[:, :some], spread(d[:, :some])[:, None])
-    excess = _excess(faint, timing.dt)
-    # The first and last intervals have neighbors on one side only, so a trend lifts them.
-    steps = np.abs(np.diff(faint / timing.dt)) * timing.dt[1:]
-    usual = np.fmax(spread(excess), median(steps) / 2)
-    limit = np.fmax(np.fmax(0.5, 6 / np.sqrt(some)) * noise, 8 * usual)
-    rise = np.diff(faint / timing.dt, prepend=np.nan, append=np.nan)
-    sharp = np.fmax(rise[:-1], -rise[1:]) * timing.dt > 0.7 * excess
-    candidates = np.flatnonzero((excess > limit) & sharp)
-    if len(candidates):
-        bright = median(d[:, -max(pixels // 8, FEWEST_PIXELS // 2) :])
-        for i in candidates:
-            base = faint[i] - excess[i]
-            contrast = median(np.delete(bright / timing.dt, i)) * timing.dt[i] - base
-            if_scaled = contrast * excess[i] / max(base, 0.05 * noise)
-            more = _excess(bright, timing.dt)[i] - excess[i]
-            proportional = more > max(0.5 * if_scaled, 0.2 * excess[i])
-            # Light that lasts is a change in the light, however sudden.
-            alike = np.abs(faint / timing.dt * timing.dt[i] - faint[i]) < excess[i] / 3
-            lasting = alike[max(i - 2, 0) : i + 3].sum() > 2
-            if not proportional and not lasting:
-                flash[i] = excess[i]
-    return flash
+    bright = median(d[:, -max(pixels // 8, FEWEST_PIXELS // 2) :])
+    usual = np.fmax(spread(_excess(faint, dt)), median(np.abs(np.diff(faint / dt)) * dt[1:]) / 2)
+    limit = np.fmax(max(0.05, 6 / np.sqrt(some)) * noise, 8 * usual)
+    contrast = median((bright - faint) / dt) * dt
+
+    def additive(excess: np.ndarray, in_bright: np.ndarray) -> np.ndarray:
+        if_scaled = contrast * excess / np.maximum(faint - excess, 0.05 * noise)
+        # The bright pixels follow the weather too, which must not pass for proportion.
+        weather = 4 * spread(in_bright)
+        more = in_bright - excess > np.maximum(np.maximum(if_scaled, 0.4 * excess) / 2, weather)
+        return (excess > limit) & ~more
+
+    excess = _excess(faint, dt)
+    flash = np.where(additive(excess, _excess(bright, dt)) & _brief(faint, excess, dt), excess, 0)
+    base = median(faint / dt) * dt
+    excess = faint - base
+    long = additive(excess, bright - median(bright / dt) * dt) & (excess > 2 * base)
+    long &= (contrast > 4 * base) & (contrast > 0.5 * noise)
+    return np.where(long, excess, flash) if long.sum() <= count / 4 else flash
+
+
+def find_resets(sample: Pixels, timing: Timing) -> np.ndarray:
+    """Return the intervals in which the lit pixels lost what they had gained."""
+    count, pixels = sample.d.shape
+    if count < FEWEST_DIFFERENCES or pixels < FEWEST_PIXELS:
+        return np.zeros(0, int)
+    level = median(_by_brightness(sample.d, timing)[:, -max(pixels // 8, FEWEST_PIXELS // 2) :])
+    gained = median(level / timing.dt) * timing.dt
+    noise = np.sqrt(2 * median(sample.read_var))
+    return np.flatnonzero((gained > 0) & (level < -gained - 8 * np.fmax(noise, spread(level))))
 
 
 def sudden_saturation(
-    block: Block, which: np.ndarray, pixels: Pixels, dt: np.ndarray
+    block: Block, which: np.ndarray, pixels: Pixels, dt: np.ndarray, growth: np.ndarray
 ) -> np.ndarray:
-    """Return the read at which each of some saturated pixels leapt there, or 0 if it rose."""
+    """Return the read at which each of some saturated pixels leapt there, or 0 if it rose.
+
+    ``growth`` is how much brighter each interval is than those before it.
+    """
     reads, flags = (array[:, which] for array in block.flat())
     onset, column = np.argmax(flags & bits.SATURATED, axis=0), np.arange(len(which))
     before = np.maximum(onset - 1, 0)
     step = reads[onset, column].astype(float) - reads[before, column]
-    usual = np.fmax(median(pixels.d[:, which] / dt[:, None], axis=0), 0) * dt[before]
-    return np.where(step > 3 * usual + 15 * np.sqrt(pixels.read_var[which]), onset, 0)
+    rates = pixels.d[:, which] / dt[:, None]
+    # The latest rate counts too, for light that rises where the sample did not look.
+    usual = np.fmax(median(rates, axis=0), rates[np.maximum(before - 1, 0), column])
+    usual = np.fmax(usual, 0) * dt[before] * growth[before]
+    sudden = (step > 3 * usual + 15 * np.sqrt(pixels.read_var[which])) & (growth[before] < 3)
+    return np.where(sudden, onset, 0)
 
 
 def find_snowballs(onset: np.ndarray, saturated: np.ndarray, timing: Timing) -> list[Halo]:
@@ -125,7 +149,9 @@ def find_snowballs(onset: np.ndarray, saturated: np.ndarray, timing: Timing) -> 
     halos = []
     for label, box in enumerate(ndimage.find_objects(labels), start=1):
         area = int(np.sum(labels[box] == label))
-        if not 4 <= area <= 10_000:
+        # A stretch of a trace that saturates together is long and thin.
+        length = max(side.stop - side.start for side in box)
+        if not 4 <= area <= 10_000 or length**2 > 8 * area:
             continue
         reach = int(3 * np.sqrt(area / np.pi) + 3)
         y, x = (slice(max(side.start - reach, 0), side.stop + reach) for side in box)

@@ -6,25 +6,28 @@ from ..kernels.extraction import extract
 from ..kernels.jit import plain
 from ..kernels.pool import run_all
 from .layout import Layout
-from .robust import median
+from .robust import median, quantile, ratio
 
 # With less of its light than this on good pixels, a flux rests on the far wings of
 # the assumed profile, and its formal error says little.
 SMALLEST_SHARE = 0.05
 
 
-def _photon_slope(data: np.ndarray, error: np.ndarray, bad: np.ndarray) -> float:
-    """Measure how the variance grows with the signal, from the image itself."""
+def _photon_slope(data: np.ndarray, error: np.ndarray, bad: np.ndarray, flags: np.ndarray) -> float:
+    """Measure how the variance grows with the signal, from the image itself.
+
+    Pixels that lost reads have a steeper slope. They are left out if flagged, and
+    a low quantile keeps out the rest.
+    """
     step = max(data.size // 30_011, 1) | 1
-    signal, variance, good = data.flat[::step], error.flat[::step] ** 2, ~bad.flat[::step]
-    good &= np.isfinite(signal) & np.isfinite(variance)
+    signal, variance = data.flat[::step], error.flat[::step] ** 2
+    good = ~bad.flat[::step] & (flags.flat[::step] == 0) & np.isfinite(signal + variance)
     order = np.argsort(signal[good])
     signal, variance = np.maximum(signal[good][order], 0), variance[good][order]
-    low, high = slice(len(order) // 2), slice(len(order) - len(order) // 20 - 1, None)
-    rise = median(signal[high]) - median(signal[low])
-    return (
-        max(float((median(variance[high]) - median(variance[low])) / rise), 0) if rise > 0 else 0.0
-    )
+    low, high = slice(len(order) // 3), slice(2 * len(order) // 3, None)
+    rise = signal[high] - median(signal[low])
+    slopes = ratio(variance[high] - median(variance[low]), rise, np.nan)
+    return float(np.fmax(quantile(slopes, 0.35), 0))
 
 
 def extract_fibers(
@@ -36,7 +39,7 @@ def extract_fibers(
     threads: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return flux, error and flags, (fibers, columns) in the layout's order; NaN if unknown."""
-    slope, half, reach = _photon_slope(data, error, bad), layout.half_width, layout.reach
+    slope, half, reach = _photon_slope(data, error, bad, flags), layout.half_width, layout.reach
     flux, sigma = np.empty((2, *layout.centers.shape[::-1]))
     union = np.empty(flux.shape, np.uint16)
 

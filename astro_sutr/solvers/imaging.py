@@ -1,8 +1,10 @@
 """The light curves of an image: its sources', and its background's."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import RBFInterpolator
+from scipy.interpolate import RBFInterpolator, make_interp_spline
 
 from ..kernels.pool import spans
 from . import curves, field
@@ -13,23 +15,40 @@ from .robust import median, quantile, ratio
 from .survey import Survey
 
 BINS = 64
-BACKGROUND_CELL = 128
 BLEND_CELLS = 32  # along each side of the frame
 
 
-def _background(rate: np.ndarray, noise: np.ndarray, use: np.ndarray) -> np.ndarray:
-    """Map the level between the sources, from the lower quartile of coarse cells."""
+def _to_pixels(size: int, cells: list[slice]) -> np.ndarray:
+    """Return the matrix (pixels, cells) that interpolates and extrapolates linearly."""
+    if len(cells) == 1:
+        return np.ones((size, 1))
+    middles = [(cell.start + cell.stop - 1) / 2 for cell in cells]
+    return make_interp_spline(middles, np.eye(len(cells)), k=1)(np.arange(size))
+
+
+def _background(rate: np.ndarray, noise: np.ndarray, use: np.ndarray) -> tuple[np.ndarray, float]:
+    """Map the level between the sources; also return its structure beyond the noise.
+
+    Both come from low quantiles, which sources hardly move.
+    """
     step = 3 if rate.size > 2**18 else 1
-    values = np.where(use, rate + 0.674 * noise, np.nan)
-    overall = np.nan_to_num(quantile(values[::step, ::step].ravel(), 0.25))
-    level = np.full(rate.shape, overall, np.float32)
-    if min(rate.shape) >= 2 * BACKGROUND_CELL:
-        for y in spans(rate.shape[0], BACKGROUND_CELL):
-            for x in spans(rate.shape[1], BACKGROUND_CELL):
-                cell = values[y, x][::step, ::step].ravel()
-                if np.isfinite(cell).sum() > 100:
-                    level[y, x] = quantile(cell, 0.25)
-    return level
+    values, some_noise = np.where(use, rate, np.nan)[::step, ::step], noise[::step, ::step]
+    # Pixels in a mere list have no neighbors that are alike.
+    sides = [min(size // 24, 32) if min(rate.shape) >= 48 else 1 for size in rate.shape]
+    cells = [spans(size, -(-size // side)) for size, side in zip(values.shape, sides, strict=True)]
+    down, across = map(_to_pixels, values.shape, cells)
+    coarse = np.zeros((len(cells[0]), len(cells[1])))
+    for _ in range(3):  # Later passes see cells without the gradient that skews the first.
+        rest = values + 0.674 * some_noise - down @ coarse @ across.T
+        change = np.array(
+            [[quantile(rest[y, x].ravel(), 0.25) for x in cells[1]] for y in cells[0]]
+        )
+        coarse += np.where(np.isnan(change), np.nan_to_num(median(change.ravel())), change)
+    rest = (values - down @ coarse @ across.T).ravel()
+    scatter = (quantile(rest, 0.25) - quantile(rest, 0.05)) / 0.97
+    structure = float(np.sqrt(np.fmax(scatter**2 - np.median(some_noise) ** 2, 0)))
+    rows, columns = (np.arange(size) // step for size in rate.shape)
+    return down[rows] @ coarse @ across[columns].T, structure
 
 
 def _find_sources(
@@ -39,19 +58,21 @@ def _find_sources(
     time = max(survey.time, 1e-30)
     noise = np.sqrt(2 * ramps.read_var / time + np.abs(survey.rate) + ramps.dark) / np.sqrt(time)
     between = usable if regions is None else usable & (regions == 0)
-    level = _background(survey.rate, noise, between if between.mean() > 0.1 else usable)
-    excess = survey.rate - level
-    bright = usable & (excess > 8 * noise + 0.25 * np.abs(level))
-    empty = usable & (excess < 3 * noise + 0.25 * np.abs(level))
+    level, structure = _background(survey.rate, noise, between if between.mean() > 0.1 else usable)
+    excess = survey.rate - level - 5 * structure
+    bright, lit = usable & (excess > 8 * noise), excess > 3 * noise
+    beside = np.zeros(lit.shape, np.int8)
+    beside[:, 1:] += lit[:, :-1]
+    beside[:, :-1] += lit[:, 1:]
+    beside[1:] += lit[:-1]
+    beside[:-1] += lit[1:]
     # Hot pixels stand alone and do not follow b, so they serve only if nothing else does.
-    lit = excess > 4 * noise
-    beside = np.zeros_like(lit)
-    beside[:, 1:] |= lit[:, :-1]
-    beside[:, :-1] |= lit[:, 1:]
-    beside[1:] |= lit[:-1]
-    beside[:-1] |= lit[1:]
-    if regions is None and np.sum(bright & beside) > max(4, 0.05 * bright.sum()):
-        bright &= beside
+    if regions is None and np.sum(bright & (beside > 1)) >= 4:
+        bright &= beside > 1
+    # What passes for structure may be faint sources, which the background must not include.
+    empty = usable & (survey.rate - level < 3 * noise)
+    if np.sum(empty & (beside == 0)) > 0.2 * empty.sum():
+        empty &= beside == 0
     return bright, empty, level, noise
 
 
@@ -101,6 +122,7 @@ def _measure_sources(
         return found, None
     share = ratio(found.other, found.flux)
     found.covariance += share[:, None, None] ** 2 * sky.covariance
+    found.varies[:] = False  # That verdict took the background's curve as exact.
     weights = bins.timing.weights
     if whole and found.measured[0] and found.seen.all():
         apart = curves.differ(found.b[0] - sky.value, found.covariance[0] + sky.covariance, weights)
@@ -143,6 +165,14 @@ def measure_image(
         blends, cell = _blend(regions, places)
         index = np.where(regions > 0, regions - 1, count + cell).astype(np.int32)
     field.share(found, places, ramps.timing, ramps.stream.threads)
+    if sky is not None:
+        # Starlight below the noise of a pixel, or spread over a crowded field, passes for sky.
+        faint = 0.5 * np.sqrt(1 - empty.sum() / usable.sum()) * np.median(noise[::5, ::5])
+        stray = ratio(
+            faint + abs(np.mean((survey.rate - level)[empty])), np.median(level[::5, ::5]), 1.0
+        )
+        shift = min(float(stray), 1) * (found.b.mean(axis=0) - sky.value)
+        sky = replace(sky, covariance=sky.covariance + np.outer(shift, shift))
     own = 1 + np.arange(count + len(blends))
     # Dark current and hot pixels follow neither curve, so a constant is always allowed.
     second = own if sky is None else np.full(len(own), own[-1] + 1)

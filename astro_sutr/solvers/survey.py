@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels import bits
 from ..kernels.differences import mean_rate
-from .events import Events, find_flashes, find_snowballs, sudden_saturation
+from .events import Events, find_flashes, find_resets, find_snowballs, sudden_saturation
 from .ramps import Pixels, Ramps
 from .robust import median, quantile
 from .stream import Block
@@ -17,7 +17,7 @@ from .timing import Timing
 class Survey:
     """Maps (rows, columns) of each pixel's mean rate and whether it may help to measure b.
 
-    ``time`` is the exposure of a typical pixel, and ``light`` a rough b for the field.
+    ``time`` is the exposure of a typical pixel, and ``light`` a rough bound on b.
     """
 
     rate: np.ndarray
@@ -27,11 +27,21 @@ class Survey:
     events: Events
 
 
-def _rough_light(sample: Pixels, timing: Timing) -> np.ndarray:
+def _rough_light(sample: Pixels, timing: Timing) -> tuple[np.ndarray, np.ndarray]:
+    """Return an upper bound on the field's b, and on its growth over the intervals before.
+
+    The brightest pixels and the merely lit ones can be stars and sky, either way round.
+    """
     rates = sample.d / timing.dt[:, None]
     mean = timing.weights @ np.nan_to_num(rates)
-    bright = (mean > quantile(mean, 0.9) / 2) & (mean * timing.dt.sum() > 30 * sample.read_var**0.5)
-    return np.nan_to_num(median(rates[:, bright] / mean[bright]), nan=1.0)
+    lit = mean * timing.dt.sum() > 30 * sample.read_var**0.5
+    curves = []
+    for share in (0.9, 0.998):
+        bright = lit & (mean > quantile(mean, share) / 2)
+        curves.append(np.nan_to_num(median(rates[:, bright] / mean[bright]), nan=1.0))
+    b = np.array(curves)
+    earlier = np.maximum(b.cumsum(axis=1)[:, :-1] / np.arange(1, b.shape[1]), 0.01)
+    return b.max(axis=0), np.append(1, np.max(b[:, 1:] / earlier, axis=0, initial=1))
 
 
 def survey(ramps: Ramps) -> Survey:
@@ -39,7 +49,7 @@ def survey(ramps: Ramps) -> Survey:
     timing, sample = ramps.timing, ramps.sample()
     flash = find_flashes(sample, timing)
     sample.d -= flash[:, None]
-    light = _rough_light(sample, timing)
+    light, growth = _rough_light(sample, timing)
     rate, time = np.empty(ramps.shape), np.empty(ramps.shape, np.float32)
     onset, saturated = np.zeros(ramps.shape, np.int32), np.zeros(ramps.shape, bool)
 
@@ -50,7 +60,7 @@ def survey(ramps: Ramps) -> Survey:
         if len(full):
             where = np.unravel_index(full, shape)
             saturated[block.window][where] = True
-            onset[block.window][where] = sudden_saturation(block, full, pixels, timing.dt)
+            onset[block.window][where] = sudden_saturation(block, full, pixels, timing.dt, growth)
         for i in np.flatnonzero(flash):
             pixels.d[i] -= flash[i]
         out = np.empty((2, len(union)))
@@ -64,6 +74,5 @@ def survey(ramps: Ramps) -> Survey:
     # when the part ends at saturation. The wings of a trace still give its b.
     usable = time > 0.7 * typical
     usable[saturated] &= time[saturated] >= 0.999 * typical
-    return Survey(
-        rate, usable, typical, light, Events(flash, find_snowballs(onset, saturated, timing))
-    )
+    events = Events(flash, find_snowballs(onset, saturated, timing), find_resets(sample, timing))
+    return Survey(rate, usable, typical, light, events)

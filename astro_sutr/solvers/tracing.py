@@ -104,7 +104,8 @@ def follow(
     Both are (fibers, columns), and NaN for a trace that could not be followed.
     """
     columns = image.shape[1]
-    bands = spans(columns, BAND)
+    width_of_band = int(np.clip(columns // 12, 1, BAND))
+    bands = spans(columns, width_of_band)
     x = np.array([(band.start + band.stop - 1) / 2 for band in bands])
     centers, sigma = np.full((2, len(bands), len(rows)), np.nan)
     first = int(np.argmin(np.abs(x - columns // 2)))
@@ -128,7 +129,7 @@ def follow(
         out[0, j] = _smooth(x, centers[:, j], degree, columns)
         # Averaging columns smears a tilted trace.
         tilt = np.gradient(out[0, j]) if columns > 1 else 0
-        smear = tilt**2 * (min(BAND, columns) ** 2 - 1) / 12
+        smear = tilt**2 * (width_of_band**2 - 1) / 12
         out[1, j] = np.sqrt(
             np.maximum(_smooth(x, sigma[:, j], min(degree, 3), columns) ** 2 - smear, 0.04)
         )
@@ -137,10 +138,10 @@ def follow(
 
 def number_by_spacing(rows: np.ndarray) -> np.ndarray:
     """Return an index for each sorted trace, skipping one where a gap has room for a fiber."""
-    if len(rows) < 4:
+    if len(rows) < 3:
         return np.arange(len(rows))
     gaps = np.diff(rows)
-    local = quantile(np.lib.stride_tricks.sliding_window_view(np.pad(gaps, 7, "reflect"), 15), 0.3)
+    local = quantile(np.lib.stride_tricks.sliding_window_view(np.pad(gaps, 7, "reflect"), 15), 0.25)
     # Blocks of fibers are up to half a spacing further apart, so round down generously.
     return np.append(0, np.cumsum(np.maximum(np.floor(gaps / local + 0.35), 1))).astype(int)
 

@@ -49,7 +49,8 @@ def _dark_reads(cube: RampCube, dark: Any) -> tuple[Stream, np.ndarray]:
 def subtract_dark(cube: RampCube, dark: Any, *, add_keyword: Any = True) -> RampCube:
     """Subtract dark current, keeping its shot noise in the variance.
 
-    The dark's own uncertainty is not propagated, so use an average of many.
+    The dark's own noise is not propagated, so use an average of many, or a fitted
+    rate. A single dark ramp doubles the read variance.
 
     Parameters
     ----------
@@ -97,6 +98,8 @@ def subtract_dark(cube: RampCube, dark: Any, *, add_keyword: Any = True) -> Ramp
     else:
         given = checks.quantity("dark", dark, *checks.COUNT_RATES)
         checks.fits_pixels("dark", given.shape, cube.shape[1:])
+        if not np.isfinite(given).any():
+            raise SutrError("dark has no finite value; give the dark current as a rate.")
         total = converted(cube, "dark", given, cube.unit)
         rate = as_map(cube, total)
 

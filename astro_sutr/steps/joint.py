@@ -130,7 +130,9 @@ def fit_bvector(
     background : "constant", `BVector` or `~astropy.units.Quantity`, optional
         Other light in the pixels, which would dilute b. Give its rate in electron/s
         if known and steady. Given only its curve, its level is found from how the
-        variation grows with brightness, and sky lines are left out.
+        variation grows with brightness, and sky lines are left out. That needs a
+        background that is no brighter where the source is: for a fiber, select one
+        row along its center, or use `fit_illumination`.
     clip : bool, optional
         Whether to clip fluxes and b at zero and report the plain covariance, as the
         paper does. That biases b for faint pixels; use it to reproduce the paper.

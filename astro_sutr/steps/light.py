@@ -15,10 +15,11 @@ from ..illumination import Illumination
 from ..kernels.pool import ordered_map, serial_blas, spans
 from ..solvers import curves
 from ..solvers.bins import batch_size
-from ..solvers.fibers import Fibers, measure_fibers
+from ..solvers.fibers import measure_fibers
 from ..solvers.imaging import measure_image
 from ..solvers.light import Light
 from ..solvers.ramps import Ramps
+from ..solvers.spectra import Fibers
 from ..solvers.survey import Survey, survey
 from ..traces import Traces
 from .fibers import check_traces, layout_of
@@ -59,7 +60,7 @@ def _variation(light: Light, ramps: Ramps) -> tuple[np.ndarray, np.ndarray]:
 
     parts = ordered_map(judge, spans(len(found.b), batch_size(len(weights))), ramps.stream.threads)
     amplitude, significant = map(np.concatenate, zip(*parts, strict=True))
-    return amplitude, significant
+    return amplitude, significant | (found.varies & found.measured)
 
 
 @serial_blas()
@@ -96,7 +97,7 @@ def fit_illumination(
         paper's 3.5%, and the sky's if it is significant.
     normalize : {"mean", "max", "median"} or int, optional
         What is to equal 1. An index makes that interval the shared reference, and
-        rates are then those at that time.
+        rates are then those at that time. A curve that is not applied counts as 1.
 
     Returns
     -------
@@ -125,6 +126,12 @@ def fit_illumination(
         )
 
     first_look = survey(ramps)
+    if len(resets := first_look.events.resets):
+        message = (
+            f"The counts fall back in intervals {resets.tolist()}, as at a reset. Check that the "
+            "reads are those of one ramp, in order."
+        )
+        warnings.warn(message, SutrWarning, stacklevel=3)
     if traces is None:
         light, order = measure_image(ramps, first_look, labels, chosen), np.arange(count)
     else:

@@ -110,10 +110,17 @@ def _calibrate(cube: RampCube, options: dict[str, Any]) -> RampCube:
     return cube if cube.unit == u.electron else gain_correct(cube)
 
 
-def _check_noise(image: RateImage, constant: bool) -> None:
-    """Record the typical chi-squared, and warn if it says that the errors are wrong."""
+def _check_fit(image: RateImage, constant: bool) -> None:
+    """Record the typical chi-squared, and warn if the rates or their errors look wrong."""
     step = max(image.size // 20_011, 1) | 1
     chi2, dof = (np.asarray(array).flat[::step] for array in (image.chi2, image.dof))
+    significance = image.data.flat[::step] / image.uncertainty.array.flat[::step]
+    if np.sum(significance < -10) > 100 + 10 * np.sum(significance > 10):
+        message = (
+            "Most rates are negative. If the reads are stored newest first, or counts fall with "
+            "light, read the file with newest_first=True or falling=True."
+        )
+        warnings.warn(message, SutrWarning, stacklevel=3)
     ratio = chi2_ratio(chi2, dof)
     if np.isnan(ratio):
         return
@@ -252,7 +259,7 @@ def ramp_process(
     image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
     if light.sky is not None:
         image.meta["SUTRSKY"] = round(light.sky.amplitude, 4)
-    _check_noise(image, model == "constant" and light.variability > 0)
+    _check_fit(image, model == "constant" and light.variability > 0)
     if lamp is None:
         lamp = any(
             _LAMP.search(str(cube.meta.get(key))) for key in ("IMAGETYP", "EXPTYPE", "OBSTYPE")

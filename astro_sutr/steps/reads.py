@@ -5,6 +5,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy import log
+from astropy.nddata import NDData
 
 from .. import checks
 from ..cube import RampCube
@@ -127,7 +128,9 @@ def flag_bad_reads(cube: RampCube, *, add_keyword: Any = True) -> RampCube:
 
 def mask_pixels(cube: RampCube, mask: Any) -> RampCube:
     """Mask the pixels that are not zero in a bad-pixel map."""
-    bad = np.asarray(getattr(mask, "data", mask) if hasattr(mask, "unit") else mask) != 0
+    if isinstance(mask, NDData):
+        mask = mask.data if mask.mask is None else mask.mask
+    bad = np.asarray(mask) != 0
     if bad.shape != cube.shape[1:]:
         raise SutrError(f"mask has shape {bad.shape}; give a map of shape {cube.shape[1:]}.")
     stream = raw_stream(cube).then(flag_pixels(as_map(cube, bad), bits.MASKED))

@@ -179,3 +179,20 @@ def test_a_failed_write_leaves_the_old_file(archive, monkeypatch):
         EXAMPLES["bvector.asdf"].write(archive, overwrite=True)
     assert archive.read_bytes() == before
     assert list(archive.parent.iterdir()) == [archive]
+
+
+def test_a_changed_value_in_our_fits_is_noticed(tmp_path):
+    EXAMPLES["rate_image.fits"].write(tmp_path / "a.fits")
+    content = bytearray((tmp_path / "a.fits").read_bytes())
+    content[content.index(np.array(1 / 7, ">f8").tobytes())] ^= 1
+    (tmp_path / "a.fits").write_bytes(content)
+    with pytest.warns(sutr.SutrWarning, match="DATASUM"):
+        sutr.RateImage.read(tmp_path / "a.fits")
+
+
+def test_an_edited_reduction_is_checked_before_it_is_written(tmp_path):
+    result = examples()["reduction.asdf"]
+    result.bvectors.pop()
+    with pytest.raises(sutr.SutrError, match="applied"):
+        result.write(tmp_path / "a.asdf")
+    assert not list(tmp_path.iterdir())

@@ -178,3 +178,80 @@ def test_a_file_that_changes_is_never_read_half_and_half(tmp_path):
     else:
         with pytest.raises(sutr.SutrError, match="changed while in use"):
             sutr.fit_ramp(cube)
+
+
+def test_extensions_go_by_the_numbers_in_their_names(tmp_path):
+    order = sorted(range(1, 13), key=str)
+    names = [{"EXTNAME": f"READ{k}"} for k in order]
+    assert_holds(
+        read(write_extensions(tmp_path / "a.fits", counts(13)[order], {"TREAD": 1}, names)),
+        counts(13)[1:],
+    )
+    versions = [{"EXTVER": k} for k in (5, 4, 2, 1)]
+    path = write_extensions(
+        tmp_path / "b.fits", counts(4), {"INSTRUME": "mmirs", "GRPTIME": 1}, versions
+    )
+    with pytest.warns(sutr.SutrWarning, match="missing"):
+        assert read(path).times.value.tolist() == [1, 2, 4, 5]
+
+
+def test_numbers_in_file_names(tmp_path):
+    def times(names):
+        paths = [
+            write_cube(tmp_path / f"{name}.fits", plane)
+            for name, plane in zip(names, counts(), strict=False)
+        ]
+        cube = read(paths)
+        assert_holds(cube, counts(len(names)))
+        return cube.times.value.tolist()
+
+    assert times(["one", "two", "three"]) == times(["t105958", "t105959", "t110000"]) == [2, 4, 6]
+    with pytest.warns(sutr.SutrWarning, match="missing"):
+        assert times(["r1_det1", "r2_det1", "r4_det1"]) == [2, 4, 8]
+    with pytest.warns(sutr.SutrWarning, match="steps above 1"):
+        assert times(["e1", "e3", "e5"]) == [2, 4, 6]
+
+
+def test_times_in_a_header_that_no_instrument_explains(tmp_path):
+    assert (
+        read(write_cube(tmp_path / "a.fits", counts(), READTIME=2.0, TFRAME=2)).read_time == 2 * u.s
+    )
+    with pytest.raises(sutr.SutrError, match="times disagree"):
+        read(write_cube(tmp_path / "b.fits", counts(), TGROUP=10))
+    fits.setval(tmp_path / "a.fits", "TFRAME", value=2000, comment="[ms] frame")
+    assert read(tmp_path / "a.fits").read_time == 2 * u.s
+    jitter = [{"EXPTIME": 10 + 0.001 * (-1) ** k * k} for k in range(5)]
+    assert_holds(
+        read(write_extensions(tmp_path / "c.fits", counts(), {}, jitter), read_time=10 * u.s),
+        counts(),
+    )
+
+
+def test_what_lies_beside_the_reads(tmp_path):
+    header = fits.Header({"TREAD": 1})
+    quick_look = fits.PrimaryHDU(np.ones((12, 16), np.float32), header)
+    fits.HDUList(
+        [quick_look, *map(fits.ImageHDU, counts()), fits.ImageHDU(np.eye(12, 16), name="MASK")]
+    ).writeto(tmp_path / "a.fits")
+    cube = read(tmp_path / "a.fits")
+    assert_holds(cube, counts())
+    assert cube.mask.sum() == 12
+    with pytest.raises(sutr.SutrError, match="several cubes"):
+        read(
+            write_extensions(
+                tmp_path / "b.fits",
+                [counts()] * 2,
+                header,
+                [{"EXTNAME": f"DET{k}"} for k in (1, 2)],
+            )
+        )
+
+
+def test_a_dark_ramp_is_read_as_its_exposure_is(tmp_path):
+    for name, rate in (("a", 50), ("dark", 10)):
+        write_cube(
+            tmp_path / f"{name}.fits",
+            60_000 - rate * np.arange(5.0)[:, None, None] * np.ones((3, 4)),
+        )
+    cube = read(tmp_path / "a.fits", falling=True, read_time=1 * u.s)
+    assert_allclose(sutr.ramp_process(cube, dark=tmp_path / "dark.fits").image.data, 2 * 40)

@@ -279,3 +279,64 @@ def test_changing_seeing_falls_back_to_the_plain_mean(rng):
     assert poor.sum() > 100
     assert np.mean(image.flags[poor] & Flag.JUMP > 0) < 0.1
     assert abs(pulls(image, mean.mean(axis=0))[poor].mean()) < 0.2
+
+
+def test_saturated_stars_do_not_bias_the_other_spectra():
+    exposure = simulate.fiber_exposure(24, 1024, brightness=(10, 30_000), dark=0, seed=1)
+    result = sutr.ramp_process(exposure.cube, exposure.traces)
+    assert np.mean(result.image.flags & Flag.SATURATED > 0) > 0.06
+    for j in np.flatnonzero(exposure.traces.sky):
+        spectrum = result.spectra[j]
+        assert (
+            abs(np.mean((spectrum.flux - exposure.spectra[j]).value / spectrum.uncertainty.array))
+            < 0.15
+        )
+
+
+def stars_on(background, peaks, rng, size=160):
+    y, x = (
+        np.exp(-0.5 * ((np.arange(size) - rng.uniform(0, size, (len(peaks), 1))) / 1.5) ** 2)
+        for _ in "yx"
+    )
+    return y.T * peaks @ x, background * np.ones((size, size)) * u.electron / u.s
+
+
+@pytest.mark.parametrize("early", [0, 0.1, 0.3])
+def test_stars_that_saturate_as_the_light_rises_are_no_snowballs(rng, early):
+    b = np.where(np.arange(32) < 11, early, 1.0)
+    stars, sky = stars_on(5, np.geomspace(300, 40_000, 25), rng)
+    data = np.minimum(observe(stars, b, background=sky).data, 60_000)
+    flags = sutr.flag_jumps(cube_of(data, 19, saturation=60_000 * u.electron)).flags
+    assert np.mean((flags & Flag.JUMP).any(axis=0)) < 0.002
+
+
+@pytest.mark.parametrize("gradient, peak", [(0.25, 5000), (0, 200)])
+def test_b_of_an_image_is_the_stars_on_any_background(rng, gradient, peak):
+    stars, sky = stars_on(
+        2000 * np.linspace(1 - gradient, 1 + gradient, 160), np.full(40, peak), rng
+    )
+    result = sutr.ramp_process(observe(stars, cloud(), background=sky))
+    assert result.model == "variable"
+    assert np.std(result.bvectors[0].value - cloud()) < 0.03
+    assert reduced_chi2(result.bvectors[0], cloud()) < 2
+    assert reduced_chi2(result.sky, np.ones(32)) < 2
+
+
+def test_sky_lines_are_followed_without_wavelengths(rng):
+    scene, shifts = simulate.fiber_exposure(100, 512, dark=0, seed=7), rng.integers(-25, 25, 100)
+    # The traces are nearly level, so sliding a fiber's rows along moves only its spectrum.
+    level, reads = scene.traces.centers.mean(axis=1), scene.cube.data
+    owner = np.abs(np.arange(reads.shape[1])[:, None] - level).argmin(axis=1)
+    data = np.stack([np.roll(reads[:, y], shifts[j], axis=1) for y, j in enumerate(owner)], 1)
+    centers = np.array(list(map(np.roll, scene.traces.centers, shifts)))
+    traces = sutr.Traces(centers, sigma=1.1, sky=scene.traces.sky)
+    light = sutr.fit_illumination(cube_of(data, 19, times=scene.cube.times), traces)
+    stars = scene.stars.value * READ_TIME
+    rms = np.std([b.value for b in light.bvectors] - scene.b, axis=1)
+    assert np.sqrt(np.mean(rms[(stars > 0) & (stars < 30)] ** 2)) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dark_has_no_measured_fibers(scene, seed):
+    light = sutr.fit_illumination(observe(np.zeros(scene.rate.shape), seed=seed), scene.traces)
+    assert not any(b.meta["measured"] for b in light.bvectors)

@@ -53,14 +53,20 @@ def test_adu_are_searched_in_electrons_and_stay_adu():
     assert_array_equal(flagged.data, in_adu.data)
 
 
-def test_a_flash_on_fibers_is_one_event(scene):
+@pytest.mark.parametrize("electrons, intervals", [(110, 1), (8, 1), (70, 3)])
+def test_a_flash_on_fibers_is_one_event(scene, electrons, intervals):
     data = scene.cube.data.copy()
-    data[21:] += 110
+    for k in range(intervals):
+        data[21 + k :] += electrons
     cube = cube_of(data, 19, times=scene.cube.times, saturation=scene.cube.saturation)
     result = sutr.ramp_process(cube, scene.traces)
     assert np.all(result.image.flags & Flag.FLASH)
     assert np.mean(result.image.flags & Flag.JUMP > 0) < 0.004
-    assert np.abs([b.value for b in result.bvectors] - scene.b)[:, 20].max() < 0.06
+    error = np.abs([b.value for b in result.bvectors] - scene.b)[:, 20]
+    if intervals == 1:
+        assert error.max() < 0.06
+    else:  # Only the brightest fibers see through a long flash, and the rest must say so.
+        assert np.all(error < 0.01 + 3 * np.sqrt([b.covariance[20, 20] for b in result.bvectors]))
     assert abs(pulls(result.image, scene.rate)[scene.rate.value > 5].mean()) < 0.15
 
 

@@ -131,3 +131,15 @@ def test_a_result_can_be_pickled(scene):
     copy = pickle.loads(pickle.dumps(result))
     assert_same_image(copy.image, result.image)
     assert_array_equal(copy.spectra[2].spectral_axis, result.spectra[2].spectral_axis)
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        (lambda data: data[::-1], "newest_first=True"),
+        (lambda data: np.concatenate([data, data]), "as at a reset"),
+    ],
+)
+def test_reads_that_are_not_one_rising_ramp_are_reported(change, words):
+    with pytest.warns(sutr.SutrWarning, match=words):
+        sutr.ramp_process(cube_of(change(observe(np.full((20, 20), 100)).data), 19))

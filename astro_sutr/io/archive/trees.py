@@ -42,7 +42,9 @@ def storable(value: Any, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         return [storable(item, depth + 1) for item in value]
     if isinstance(value, np.generic):
-        value = value.item()
+        value = float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, u.FunctionQuantity):
+        return text(value)
     if value is None or isinstance(
         value, bool | float | complex | u.Quantity | u.UnitBase | Time | datetime
     ):
@@ -214,6 +216,8 @@ _SPECTRUM_ARRAYS = ("flux", "error", "mask", "flags")
 
 def reduction_to_tree(result: Reduction) -> Tree:
     """Store a `Reduction`, with its curves and spectra stacked into a few arrays."""
+    # Its attributes may have been replaced, and must still make a Reduction.
+    image = Reduction(RateImage(result.image), result.bvectors, result.applied).image
     first, arrays, spectra = result.bvectors[0], result._spectrum_arrays, None
     for b in result.bvectors:
         same = b.intervals is first.intervals or np.array_equal(b.intervals, first.intervals)
@@ -234,7 +238,7 @@ def reduction_to_tree(result: Reduction) -> Tree:
             **{name: getattr(arrays, name) for name in _SPECTRUM_ARRAYS},
         )
     return _present(
-        image=result.image,
+        image=image,
         model=result.model,
         bvectors=bvectors,
         sky=result.sky,
