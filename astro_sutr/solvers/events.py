@@ -1,5 +1,6 @@
 """Events that span many pixels: corrupt reads, flashes and snowballs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,8 @@ class Events:
 
 def _by_brightness(d: np.ndarray, timing: Timing) -> np.ndarray:
     """Return the differences with pixels sorted from faint to bright."""
-    return d[:, np.argsort(median(d / timing.dt[:, None], axis=0), kind="stable")]
+    rates = np.divide(d.T, timing.dt, order="C", dtype=np.float32)
+    return d.take(np.argsort(median(rates), kind="stable"), axis=1)
 
 
 def _excess(level: np.ndarray, dt: np.ndarray) -> np.ndarray:
@@ -138,24 +140,33 @@ def sudden_saturation(
     return np.where(sudden, onset, 0)
 
 
+def _clumps(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows and columns of each set of four or more marked pixels that touch."""
+    for (rows,) in ndimage.find_objects(ndimage.label(marks.any(axis=1))[0]):
+        labels, _ = ndimage.label(marks[rows], np.ones((3, 3)))
+        for label, box in enumerate(ndimage.find_objects(labels), start=1):
+            y, x = np.nonzero(labels[box] == label)
+            if len(y) >= 4:
+                yield y + box[0].start + rows.start, x + box[1].start
+
+
 def find_snowballs(onset: np.ndarray, saturated: np.ndarray, timing: Timing) -> list[Halo]:
     """Return a halo around each clump of pixels that leapt to saturation together.
 
     The halo follows the clump's outline, so a lopsided one is covered too.
     """
-    if len(timing.dt) < FEWEST_DIFFERENCES or min(onset.shape) < 3 or np.count_nonzero(onset) < 4:
+    if len(timing.dt) < FEWEST_DIFFERENCES or min(onset.shape) < 3:
         return []
-    labels, _ = ndimage.label(onset, np.ones((3, 3)))
     halos = []
-    for label, box in enumerate(ndimage.find_objects(labels), start=1):
-        area = int(np.sum(labels[box] == label))
+    for clump in _clumps(onset > 0):
+        area, length = len(clump[0]), max(np.ptp(side) + 1 for side in clump)
         # A stretch of a trace that saturates together is long and thin.
-        length = max(side.stop - side.start for side in box)
-        if not 4 <= area <= 10_000 or length**2 > 8 * area:
+        if area > 10_000 or length**2 > 8 * area:
             continue
         reach = int(3 * np.sqrt(area / np.pi) + 3)
-        y, x = (slice(max(side.start - reach, 0), side.stop + reach) for side in box)
-        core = labels[y, x] == label
+        y, x = (slice(max(side.min() - reach, 0), side.max() + 1 + reach) for side in clump)
+        core = np.zeros(onset[y, x].shape, bool)
+        core[clump[0] - y.start, clump[1] - x.start] = True
         read = int(np.bincount(onset[y, x][core]).argmax())
         distance = ndimage.distance_transform_edt(~core)
         rim = (distance > 0) & (distance < 1.5)

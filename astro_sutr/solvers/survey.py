@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels import bits
 from ..kernels.differences import mean_rate
+from ..kernels.pool import ordered_map
 from .events import Events, find_flashes, find_resets, find_snowballs, sudden_saturation
 from .ramps import Pixels, Ramps
 from .robust import median, quantile
@@ -47,7 +48,8 @@ def _rough_light(sample: Pixels, timing: Timing) -> tuple[np.ndarray, np.ndarray
 def survey(ramps: Ramps) -> Survey:
     """Measure mean rates and look for flashes and snowballs."""
     timing, sample = ramps.timing, ramps.sample()
-    flash = find_flashes(sample, timing)
+    searches = [find_flashes, find_resets]
+    flash, resets = ordered_map(lambda find: find(sample, timing), searches, ramps.stream.threads)
     sample.d -= flash[:, None]
     light, growth = _rough_light(sample, timing)
     rate, time = np.empty(ramps.shape), np.empty(ramps.shape, np.float32)
@@ -74,5 +76,5 @@ def survey(ramps: Ramps) -> Survey:
     # when the part ends at saturation. The wings of a trace still give its b.
     usable = time > 0.7 * typical
     usable[saturated] &= time[saturated] >= 0.999 * typical
-    events = Events(flash, find_snowballs(onset, saturated, timing), find_resets(sample, timing))
+    events = Events(flash, find_snowballs(onset, saturated, timing), resets)
     return Survey(rate, usable, typical, light, events)
