@@ -28,5 +28,5 @@ plot_html_show_formats = plot_html_show_source_link = False
 
 html_title = project
 html_logo = html_favicon = None
-html_theme_options = {"header_links_before_dropdown": 6}
+html_theme_options = {"header_links_before_dropdown": 6, "secondary_sidebar_items": []}
 html_sidebars = {"index": [], "start": []}

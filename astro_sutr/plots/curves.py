@@ -75,7 +75,8 @@ def plot_ramp(
         label = rf"{name}: $\chi^2$ = {fit.chi2:.1f} for {fit.dof:.0f} dof"
         ax.plot(time, fit.data * np.asarray(curve), color=color, label=label)
     ax.set_ylabel("Rate (electron/s)")
-    ax.legend()
+    ax.margins(y=0.25)  # Room for the legend, which is large.
+    ax.legend(fontsize="small")
     return ax
 
 

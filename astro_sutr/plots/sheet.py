@@ -27,7 +27,8 @@ def _summary(result: Reduction) -> str:
     image, measured = result.image, sum(b.meta.get("measured", True) for b in result.bvectors)
     lines = [
         f"Model: {result.model}",
-        f"Curves: {len(result.bvectors)}, {measured} measured, {result.applied.sum()} applied",
+        f"Curves measured: {measured} of {len(result.bvectors)}",
+        f"Curves applied: {result.applied.sum()}",
     ]
     for key, label in (
         ("SUTRVAR", "Variability: {:.1%}"),
