@@ -1,5 +1,6 @@
 """asdf's entry points. Every program that uses asdf loads this, so it imports little."""
 
+from collections.abc import Sequence
 from importlib import import_module, resources
 from typing import Any
 
@@ -23,6 +24,10 @@ _CLASSES = {
 class _Converter:
     """Hands one class to its pair of functions in `trees`."""
 
+    # asdf 5 looks for these on the class.
+    tags: Sequence[str] = ()
+    types: Sequence[str] = ()
+
     def __init__(self, name: str) -> None:
         self._name, self.tags, self.types = name, [f"{ROOT}/tags/{name}-*"], [_CLASSES[name]]
 
@@ -36,8 +41,8 @@ class _Converter:
 class _SpectrumConverter:
     """Lets a fiber's spectrum go into any ASDF tree, as the plain `Spectrum` that it is."""
 
-    tags: list[str] = []  # noqa: RUF012
-    types = ["astro_sutr.spectrum.FiberSpectrum"]  # noqa: RUF012
+    tags = ()
+    types = ("astro_sutr.spectrum.FiberSpectrum",)
 
     def select_tag(self, item: Any, tags: list[str], context: Any) -> None:
         return None
