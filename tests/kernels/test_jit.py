@@ -15,7 +15,9 @@ def test_compiles_without_a_cache_where_none_is_writable(monkeypatch):
         return real(**options)
 
     monkeypatch.setattr(numba, "njit", refuse_cache)
-    assert jit.kernel(lambda x: x + 1)(1) == 2
+    kernel = jit.kernel(lambda x: x + 1)
+    monkeypatch.undo()  # numba uses njit itself, on its first compilation.
+    assert kernel(1) == 2
 
 
 def test_lanes_compute_as_numpy_does(rng):
