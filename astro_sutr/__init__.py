@@ -46,11 +46,13 @@ __all__ = [  # noqa: F405
     "ramp_process",
     "read_guider",
     "reduce_files",
+    "refine_traces",
     "register_instrument",
     "rerun",
     "sample_posterior",
     "subtract_dark",
     "subtract_reference",
+    "subtract_stripes",
 ]
 
 

@@ -19,8 +19,9 @@ from .steps.corrections.linearity import correct_linearity
 from .steps.corrections.noise import measure_read_noise
 from .steps.corrections.reads import drop_reads, flag_bad_reads, flag_saturation
 from .steps.corrections.reference import subtract_reference
+from .steps.corrections.stripes import subtract_stripes
 from .steps.diagnostics import error_inflation, predict_bias
-from .steps.fibers import extract_spectra
+from .steps.fibers import extract_spectra, refine_traces
 from .steps.joint import fit_bvector
 from .steps.jumps import flag_jumps
 from .steps.light import fit_illumination

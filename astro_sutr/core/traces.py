@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 import astropy.units as u
 import numpy as np
 
+from ..solvers.base.layout import resampled
 from ..support import arguments, stored, units
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe
@@ -18,6 +19,7 @@ FIELDS = (
     "sigma",
     "integrated",
     "profile",
+    "refine",
     "wavelength",
     "sky",
     "positions",
@@ -48,14 +50,18 @@ class Traces:
         the middle of the first row at 0. NaN where a fiber is off the detector.
     sigma : float or array-like, optional
         Gaussian width in pixels: one value, one per fiber, or like ``centers``.
-        Without it or ``profile``, widths are measured on each exposure.
+        Without it or ``profile``, both are measured on each exposure.
     integrated : bool, optional
         By default ``sigma`` is that of a Gaussian fitted to the pixel values. If
         True, it is that of a Gaussian integrated over each pixel, which is narrower.
     profile : tuple of (offsets, values), optional
-        A tabulated profile in place of ``sigma``: increasing offsets from the
-        center in pixels, shape (k,), and relative pixel values there, shape (k,)
-        or (fibers, k). It is interpolated linearly and scaled to sum to 1.
+        A tabulated profile in place of the Gaussian: increasing offsets from the center, shape
+        (k,), and relative pixel values there, shape (k,), (fibers, k) or (fibers, nodes, k).
+        Nodes are evenly spaced from the first column to the last. It is interpolated linearly
+        and scaled to sum to 1. Offsets are in pixels, or in units of ``sigma`` if there is one.
+    refine : bool, optional
+        Whether each exposure may correct the profile, and add wings. By default it may only if
+        none is given. A profile that is kept gets a warning if it misfits.
     wavelength : `~astropy.units.Quantity`, optional
         Like ``centers``, or one row for all fibers; monotonic along each row. A
         fiber with no solution has NaN throughout, and its spectrum is in pixels.
@@ -86,6 +92,7 @@ class Traces:
         sigma: Numbers | None = None,
         integrated: bool = False,
         profile: tuple[Numbers, Numbers] | None = None,
+        refine: bool | None = None,
         wavelength: Measured | None = None,
         sky: Numbers | None = None,
         positions: Positions | None = None,
@@ -94,12 +101,12 @@ class Traces:
         meta: Meta | None = None,
     ) -> None:
         self.centers = _centers(centers)
-        if sigma is not None and profile is not None:
-            raise SutrError("give either sigma or profile, not both.")
         self.dispersion_axis = axis_of_dispersion(dispersion_axis)
         self.sigma = None if sigma is None else self._sigma(sigma)
         self.integrated = arguments.switch("integrated", integrated)
         self.profile = None if profile is None else self._profile(profile)
+        unknown = sigma is None and profile is None
+        self.refine = unknown if refine is None else arguments.switch("refine", refine)
         self.wavelength = None if wavelength is None else self._wavelength(wavelength)
         self.sky, self.missing = self._marks("sky", sky), self._marks("missing", missing)
         self.positions = None if positions is None else self._positions(positions)
@@ -125,10 +132,11 @@ class Traces:
             arguments.pixels("profile", profile[0]),
             arguments.relative("profile", profile[1]),
         )
-        if offsets.ndim != 1 or values.shape not in (offsets.shape, (len(self), *offsets.shape)):
+        shaped = values.ndim == 1 or (values.ndim < 4 and len(values) == len(self))
+        if offsets.ndim != 1 or values.shape[-1:] != offsets.shape or not (shaped and values.size):
             raise SutrError(
-                f"profile needs offsets (k,) and values (k,) or ({len(self)}, k), not "
-                f"{offsets.shape} and {values.shape}."
+                f"profile needs offsets (k,) and values (k,), ({len(self)}, k) or ({len(self)}, "
+                f"nodes, k), not {offsets.shape} and {values.shape}."
             )
         ordered = (
             np.all(np.diff(offsets) > 0)
@@ -136,7 +144,7 @@ class Traces:
         )
         if not (ordered and np.isfinite(values).all() and np.all(values.sum(axis=-1) > 0)):
             raise SutrError("profile needs offsets that increase through 0, and a positive sum.")
-        return offsets, np.broadcast_to(values, (len(self), len(offsets))).copy()
+        return offsets, np.tile(values, (len(self), 1)) if values.ndim == 1 else values
 
     def _wavelength(self, wavelength: Any) -> u.Quantity:
         parts = unpack("wavelength", wavelength)
@@ -174,12 +182,17 @@ class Traces:
         Parameters
         ----------
         **changes
-            Any parameters of `Traces`.
+            Any parameters of `Traces`. A new ``sigma`` or ``profile`` takes the place of
+            both, and is kept as it is unless ``refine`` is given too.
 
         Returns
         -------
         traces : `Traces`
         """
+        if {"sigma", "profile"} & set(changes):
+            given = any(changes.get(name) is not None for name in ("sigma", "profile"))
+            drop = given or ("sigma" in changes and self.sigma is not None)
+            changes = {"refine": None} | dict.fromkeys(["sigma", "profile"] * drop) | changes
         new = type(self)(**{name: getattr(self, name) for name in (*FIELDS, "meta")} | changes)
         inputs_of(new).extend(self._inputs)
         return new
@@ -201,7 +214,7 @@ class Traces:
         fibers = np.arange(len(self))[parts[:1]].reshape(-1)
         if not self.centers[fibers, along].size:
             raise SutrError(f"this index selects nothing of traces of shape {self.centers.shape}.")
-        changes: dict[str, Any] = {}
+        changes: dict[str, Any] = {"refine": self.refine}
         for name in ("centers", "sigma", "wavelength", "sky", "positions", "missing"):
             if (value := getattr(self, name)) is not None:
                 changes[name] = (
@@ -210,7 +223,11 @@ class Traces:
                     else value[fibers]
                 )
         if self.profile is not None:
-            changes["profile"] = self.profile[0], self.profile[1][fibers]
+            values = self.profile[1][fibers]
+            ends = np.linspace(0, 1, self.centers.shape[1])[along][[0, -1]]
+            if values.ndim == 3 and tuple(ends) != (0, 1):
+                values = resampled(values, np.linspace(ends[0], ends[1], values.shape[1]))
+            changes["profile"] = self.profile[0], values
         return self.replace(**changes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -242,13 +259,18 @@ class Traces:
         format : str, optional
             Normally recognized from the file's content.
         **changes
-            Any parameters of `Traces`, which override the file.
+            Any parameters of `Traces`, which override the file. For ``traceMain``,
+            ``profile`` can be the path of its ``quartzTraceProfileParams`` file; without that,
+            the profile is measured on each exposure.
 
         Returns
         -------
         traces : `Traces`
         """
-        traces = stored.read(cls, arguments.path("path", path), format)
+        files = (
+            {"profile": changes.pop("profile")} if arguments.is_path(changes.get("profile")) else {}
+        )
+        traces = stored.read(cls, arguments.path("path", path), format, **files)
         return traces.replace(**changes) if changes else traces
 
     def write(self, path: Path, *, format: str | None = None, overwrite: bool = False) -> None:

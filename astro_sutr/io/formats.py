@@ -17,7 +17,7 @@ from ..support.provenance import file_record
 from .archive.files import read_archive, write_archive
 from .files import kind_of, naming
 from .fits import native
-from .instruments import apogee
+from .instruments import apogee_traces
 from .reading import read_ramp
 
 FITS, ASDF = (".fits", ".fit", ".fts"), (".asdf",)
@@ -54,11 +54,11 @@ def _by_path(reader: Callable[..., Any], source: Any, **options: Any) -> Any:
     return reader(getattr(source, "name", source) if hasattr(source, "read") else source, **options)
 
 
-def _read_traces(reader: Callable[[Any], Traces], path: Any) -> Traces:
+def _read_traces(reader: Callable[[Any], Traces], path: Any, profile: Any = None) -> Traces:
     with naming(path):
         traces = reader(path)
     inputs_of(traces).append(file_record(path, "traces"))
-    return traces
+    return traces if profile is None else apogee_traces.with_hermite_profile(traces, profile)
 
 
 def _archived(cls: type) -> Callable[[Any], Any]:
@@ -73,8 +73,8 @@ FORMATS = [
     Format(RateImage, "fits", native.read_image, native.write_image, FITS),
     Format(RateImage, "asdf", _archived(RateImage), write_archive, ASDF),
     Format(Traces, "asdf", partial(_read_traces, _archived(Traces)), write_archive, ASDF),
-    Format(Traces, "hdf5", partial(_read_traces, apogee.read_hdf5_traces)),
-    Format(Traces, "fits", partial(_read_traces, apogee.read_epsf_traces)),
+    Format(Traces, "hdf5", partial(_read_traces, apogee_traces.read_hdf5_traces)),
+    Format(Traces, "fits", partial(_read_traces, apogee_traces.read_epsf_traces)),
     Format(BVector, "asdf", _archived(BVector), write_archive, ASDF),
     Format(Reduction, "asdf", _archived(Reduction), write_archive, ASDF),
 ]

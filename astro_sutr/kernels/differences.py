@@ -161,3 +161,13 @@ def store_fits(
         spare = (not mask[p]) & (out[3, p] > 1e-6)
         dof[p] = out[3, p] if spare else 0.0
         chi2[p] = np.nan if mask[p] else (max(out[2, p], 0.0) if spare else 0.0)
+
+
+@kernel
+def subtract_cells(reads: np.ndarray, values: np.ndarray, cell: np.ndarray) -> None:
+    """Do ``reads -= values[:, :, cell]`` for arrays (reads, rows, ...)."""
+    for i in range(reads.shape[0]):
+        for y in range(reads.shape[1]):
+            row, offsets = reads[i, y], values[i, y]
+            for x in range(len(row)):
+                row[x] -= offsets[cell[x]]

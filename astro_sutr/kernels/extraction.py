@@ -14,50 +14,26 @@ LEAST_NOISE = 0.5  # of a pixel's variance is kept, whatever the model says
 
 
 @kernel
-def gaussian_profiles(
-    centers: np.ndarray, sigma: np.ndarray, starts: np.ndarray, profiles: np.ndarray
-) -> None:
-    """Fill ``profiles`` with Gaussians sampled at pixel centers and summing to 1."""
-    columns, fibers, width = profiles.shape
-    half = width // 2
-    for x in range(columns):
-        for j in range(fibers):
-            # Ratios of neighboring samples form a geometric series: two exponentials do.
-            curvature = 1.0 / sigma[x, j] ** 2
-            shrink = np.exp(-curvature)
-            up = np.exp(curvature * (centers[x, j] - starts[x, j] - half - 0.5))
-            down = shrink / up
-            above, below, total = 1.0, 1.0, 1.0
-            profiles[x, j, half] = 1.0
-            for k in range(1, half + 1):
-                above, below = above * up, below * down
-                up, down = up * shrink, down * shrink
-                profiles[x, j, half + k], profiles[x, j, half - k] = above, below
-                total += above + below
-            scale = 1.0 / total
-            for k in range(width):
-                profiles[x, j, k] *= scale
-
-
-@kernel
 def fiber_weights(
     centers: np.ndarray,
     starts: np.ndarray,
     profiles: np.ndarray,
     ivar: np.ndarray,
     rate: np.ndarray,
+    level: bool,
     side: np.ndarray,
     weight: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Give each pixel to its nearest fiber, with a weight that is blind to the neighbors.
 
+    With ``level`` it is blind to an even background too.
     ``side`` gets twice the fiber's index, plus 1 above its center. ``sums``
     (3, columns, fibers) gets Σ w profile, Σ w rate and Σ w²/ivar.
     """
     columns, fibers, width = profiles.shape
     rows = ivar.shape[1]
-    shape = np.empty(width)
+    shape, even = np.empty(width), np.empty(width)
     for x in range(columns):
         low = 0
         for j in range(fibers):
@@ -72,18 +48,27 @@ def fiber_weights(
             low = high
             own = 0.0
             for y in range(first, last):
-                shape[y - start] = profiles[x, j, y - start]
+                shape[y - start], even[y - start] = profiles[x, j, y - start], 1.0
                 own += ivar[x, y] * shape[y - start] ** 2
             for other in (j - 1, j + 1):
                 if 0 <= other < fibers and own > 0.0:
                     shift = starts[x, other]
-                    overlap, norm = 0.0, 1e-7 * own
+                    overlap, flat, norm = 0.0, 0.0, 1e-7 * own
                     for y in range(max(first, shift), min(last, shift + width)):
-                        overlap += ivar[x, y] * profiles[x, other, y - shift] * shape[y - start]
-                        norm += ivar[x, y] * profiles[x, other, y - shift] ** 2
-                    ratio = overlap / norm
+                        w = ivar[x, y] * profiles[x, other, y - shift]
+                        overlap += w * shape[y - start]
+                        flat += w * even[y - start]
+                        norm += w * profiles[x, other, y - shift]
                     for y in range(max(first, shift), min(last, shift + width)):
-                        shape[y - start] -= ratio * profiles[x, other, y - shift]
+                        shape[y - start] -= overlap / norm * profiles[x, other, y - shift]
+                        even[y - start] -= flat / norm * profiles[x, other, y - shift]
+            if level and own > 0.0:
+                overlap, flat = 0.0, 1e-7 * own
+                for y in range(first, last):
+                    overlap += ivar[x, y] * shape[y - start]
+                    flat += ivar[x, y] * even[y - start]
+                for y in range(first, last):
+                    shape[y - start] -= overlap / flat * even[y - start]
             response, signal, variance = 0.0, 0.0, 0.0
             for y in range(first, last):
                 w = ivar[x, y] * shape[y - start]
@@ -192,3 +177,53 @@ def extract(
                     total -= band[j + m, m] * inverse[j + min(k, m), abs(k - m)]
                 inverse[j, k] = total
             out[1, x, j] = inverse[j, 0] if band[j, 0] > 0.0 else np.inf
+
+
+@kernel
+def _model_column(
+    starts: np.ndarray, profiles: np.ndarray, flux: np.ndarray, model: np.ndarray
+) -> None:
+    """Fill ``model`` with the light of one column's fibers."""
+    model[:] = 0.0
+    for j in range(len(starts)):
+        start = starts[j]
+        for y in range(max(start, 0), min(start + profiles.shape[1], len(model))):
+            model[y] += flux[j] * profiles[j, y - start]
+
+
+@kernel
+def between_fibers(
+    starts: np.ndarray,
+    profiles: np.ndarray,
+    data: np.ndarray,
+    variance: np.ndarray,
+    slope: float,
+    tolerance: float,
+    reach: int,
+    out: np.ndarray,
+) -> None:
+    """Fill ``out`` (3, columns, rows) with what the fibers leave of the data, and of a constant 1.
+
+    The third is each pixel's weight, which allows for a ``tolerance`` in the profiles.
+    """
+    columns, fibers, _ = profiles.shape
+    rows = data.shape[1]
+    band, flux = np.empty((fibers, reach)), np.empty(fibers)
+    model, ones = np.empty(rows), np.ones(rows)
+    for x in range(columns):
+        observed, noise, ivar = data[x], variance[x], out[2, x]
+        for y in range(rows):
+            ivar[y] = 1.0 / noise[y]
+        _solve_column(starts[x], profiles[x], observed, ivar, band, flux)
+        _model_column(starts[x], profiles[x], flux, model)
+        for y in range(rows):
+            change = slope * (max(model[y], 0.0) - max(observed[y], 0.0))
+            ivar[y] = 1.0 / (
+                max(noise[y] + change, LEAST_NOISE * noise[y]) + (tolerance * model[y]) ** 2
+            )
+        for k in range(2):
+            values = ones if k else observed
+            _solve_column(starts[x], profiles[x], values, ivar, band, flux)
+            _model_column(starts[x], profiles[x], flux, model)
+            for y in range(rows):
+                out[k, x, y] = values[y] - model[y]

@@ -1,6 +1,7 @@
 """Simulated exposures with their truth: Poisson photons and Gaussian read noise."""
 
 from .apogee import write_apz
+from .calibration import calibration_exposure
 from .cameras import image_exposure, scan_exposure, slit_exposure
 from .exposure import Exposure
 from .fibers import fiber_exposure, fiber_flat
@@ -10,6 +11,7 @@ from .pixels import ramp
 __all__ = [
     "Exposure",
     "Flaws",
+    "calibration_exposure",
     "fiber_exposure",
     "fiber_flat",
     "image_exposure",

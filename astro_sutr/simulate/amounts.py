@@ -60,3 +60,8 @@ def cover(value: Any) -> float:
     if not 0 <= (cloud := signed("cloud", value)) < 1:
         raise SutrError(f"cloud is {cloud}; it must be from 0 (clear) to below 1.")
     return cloud
+
+
+def gain(value: Any) -> float:
+    """Return electrons per adu."""
+    return _amount("gain", arguments.numbers("gain", value, units.GAIN))

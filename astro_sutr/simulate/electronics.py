@@ -1,5 +1,7 @@
 """What a flawed detector does between the charge in its wells and its reads."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -9,6 +11,8 @@ from .flaws import Flaws
 
 NONLINEAR_AT = 60_000  # electrons
 TELEGRAPH_STEP, TELEGRAPH_RATE = 100.0, 0.2  # electrons, and flips per read
+HOT = 10.0, 1000.0  # electrons per read
+BIAS = 8000, 200  # adu, and their scatter between pixels
 PAUSE = 200.0  # seconds between exposures, so that a ramp of 33 reads spans an e-fold of time
 
 
@@ -30,9 +34,34 @@ def coupled(image: np.ndarray, flaws: Flaws) -> np.ndarray:
     return out
 
 
-def afterglow(reads: int, flaws: Flaws) -> np.ndarray:
-    """Return the share of the previous exposure's charge that comes back before each read."""
-    return flaws.persistence * np.diff(np.log(PAUSE + READ_TIME * np.arange(reads + 1)))
+def afterglow(reads: int, since: float, flaws: Flaws) -> np.ndarray:
+    """Return the share of a charge, ``since`` seconds old at reset, that each read gets back."""
+    return flaws.persistence * np.diff(np.log(since + READ_TIME * np.arange(reads + 1)))
+
+
+class Pixels(NamedTuple):
+    """What one detector's pixels are like in every exposure; ``hot`` is in electrons per read."""
+
+    hot: np.ndarray
+    dead: np.ndarray
+    telegraph: np.ndarray
+
+
+def pixels_of(shape: tuple[int, ...], flaws: Flaws) -> Pixels:
+    """Draw the bad pixels of the detector with this serial number."""
+    rng, lit = np.random.default_rng([flaws.serial, 0]), sensitive(shape, flaws)
+    luck, level = rng.random((2, *shape), np.float32)
+    return Pixels(
+        HOT[0] * (HOT[1] / HOT[0]) ** level * (lit & (luck < flaws.hot)),
+        lit & (luck > 1 - flaws.dead),
+        np.abs(luck - 0.5) < flaws.telegraph / 2,
+    )
+
+
+def digitized(data: np.ndarray, flaws: Flaws) -> np.ndarray:
+    """Return reads in electrons as the converter gives them."""
+    bias = np.random.default_rng([flaws.serial, 1]).normal(*BIAS, data.shape[1:])
+    return np.array([np.clip(np.rint(read / flaws.gain + bias), 0, 65535) for read in data], "u2")
 
 
 def _pink(count: int, samples: int, rng: np.random.Generator) -> np.ndarray:
@@ -59,7 +88,7 @@ def read_out(data: np.ndarray, flaws: Flaws, rng: np.random.Generator) -> None:
         raise SutrError(f"{shape[1]} columns do not divide into outputs={flaws.outputs}.")
     white = np.sqrt(READ_NOISE**2 - flaws.shared_noise**2 - flaws.output_noise**2)
     lit, parity = sensitive(shape, flaws), np.resize([1, -1], shape[1])
-    flipping = np.flatnonzero(rng.random(shape) < flaws.telegraph)
+    flipping = np.flatnonzero(pixels_of(shape, flaws).telegraph)
     high = rng.random(len(flipping)) < 0.5
     for k, read in enumerate(data):
         read *= lit

@@ -28,7 +28,7 @@ class Exposure:
     """A simulated exposure and its truth. Rates are averages over the exposure."""
 
     cube: RampCube
-    """The reads, in electrons."""
+    """The reads: in electrons, unless the `Flaws` have a gain."""
 
     rate: u.Quantity
     """True rate of each pixel, without dark current or persistence, but with any coupling."""
@@ -37,7 +37,7 @@ class Exposure:
     """The part of that which is sky."""
 
     dark: u.Quantity
-    """Dark current, which the reads include."""
+    """Dark current, which the reads include; a map if there are hot pixels."""
 
     b: np.ndarray
     """True curve of each fiber, shape (fibers, differences); one row for an image."""
@@ -59,6 +59,8 @@ class Exposure:
 
     flaws: Flaws | None = None
     """Those of the instrument."""
+    previous: "Exposure | None" = None
+    """The exposure before this one."""
 
     def __repr__(self) -> str:
         what = "an image" if self.traces is None else f"{len(self.traces)} fibers"
@@ -123,6 +125,20 @@ def _overflow(charge: np.ndarray, full: float, spill: float) -> None:
         read[...] = well = np.minimum(well, full)
 
 
+def _afterglows(
+    previous: Exposure | None, start: Time, reads: int, saturation: float | None, flaws: Flaws
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return, for each earlier exposure, the share that each read gets back, and its charge."""
+    glows = []
+    while previous is not None and flaws.persistence:
+        length = previous.cube.intervals[-1, 1]
+        since = (start - previous.cube.start - length).to_value(u.s)
+        charge = np.minimum((previous.rate * length).value.ravel(), saturation or np.inf)
+        glows.append((electronics.afterglow(reads, since, flaws), charge))
+        previous = previous.previous
+    return glows
+
+
 def observe(
     light: Light,
     reads: int,
@@ -141,19 +157,23 @@ def observe(
     if spill and (saturation is None or not 0 < spill <= 1):
         raise SutrError(f"spill is {spill}; it must be from 0 to 1, and needs a saturation level.")
     shape, start = light.total.shape, Time(START)
-    earlier, late = np.zeros(0), bool(spill or flaws)  # Noise comes after what the wells do.
+    late = bool(spill or flaws)  # Noise comes after what the wells do.
     if previous is not None:
         if arguments.instance("previous", previous, Exposure).rate.shape != shape:
             raise SutrError(f"previous has {previous.rate.shape} pixels; it must have {shape}.")
-        length = previous.cube.intervals[-1, 1]
-        earlier = np.minimum((previous.rate * length).value.ravel(), saturation or np.inf)
-        start = previous.cube.start + length + electronics.PAUSE * u.s
+        start = previous.cube.start + previous.cube.intervals[-1, 1] + electronics.PAUSE * u.s
+    glows = _afterglows(previous, start, reads, saturation, flaws) if flaws else []
+    current, alive = np.asarray(dark), np.array(True)
+    if flaws and (flaws.hot or flaws.dead):
+        bad = electronics.pixels_of(shape, flaws)
+        current, alive = dark + bad.hot, ~bad.dead
+    steady, seeing = (np.broadcast_to(one, shape).reshape(-1) for one in (current, alive))
 
     def expected(pixels: slice) -> np.ndarray:
-        course = light.course(pixels)
-        mean = np.concatenate([course[:1], course]) + dark  # from reset to the first read
-        if flaws and len(earlier):
-            mean += np.outer(electronics.afterglow(reads, flaws), earlier[pixels])
+        course = light.course(pixels) * seeing[pixels]
+        mean = np.concatenate([course[:1], course]) + steady[pixels]  # from reset to the first read
+        for shares, charge in glows:
+            mean += np.outer(shares, charge[pixels])
         return mean
 
     noise = np.full(light.total.size, 0 if late else READ_NOISE)
@@ -174,19 +194,24 @@ def observe(
         data += READ_NOISE * rng.standard_normal(data.shape, np.float32)
     if saturation is not None and not spill:
         np.minimum(data, saturation, out=data)
+    known: dict[str, Any] = {
+        "unit": u.electron,
+        "read_noise": READ_NOISE * u.electron,
+        "saturation": None if saturation is None else saturation * u.electron,
+    }
+    if flaws and flaws.gain:
+        data, known = electronics.digitized(data, flaws), {"unit": u.adu}
     cube = RampCube(
         data,
-        unit=u.electron,
+        **known,
         read_time=READ_TIME * u.s,
-        read_noise=READ_NOISE * u.electron,
-        saturation=None if saturation is None else saturation * u.electron,
         start=start,
         meta={"OBJECT": "simulated", "DATE-OBS": START if previous is None else start.isot},
     )
     total, sky = light.total, light.sky
     if flaws:
         lit = electronics.sensitive(shape, flaws)
-        total, sky = (electronics.coupled(image * lit, flaws) for image in (total, sky))
+        total, sky = (electronics.coupled(image * lit * alive, flaws) for image in (total, sky))
         read, y, x, electrons = (column[lit[y, x]] for column in (read, y, x, electrons))
         if flaws.border:
             geometry = Geometry(shape[0], shape[1], flaws.outputs, flaws.border)
@@ -196,6 +221,7 @@ def observe(
         "rate": rate_of(total),
         "sky_rate": rate_of(sky),
         "flaws": flaws,
-        "dark": rate_of(dark),
+        "previous": previous,
+        "dark": rate_of(electronics.coupled(current, flaws) if flaws and current.ndim else current),
         "hits": Table({"read": read, "y": y, "x": x, "electrons": electrons}),
     }

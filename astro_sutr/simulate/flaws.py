@@ -59,14 +59,28 @@ class Flaws:
     scattered: float = 0.0
     """The share of the fibers' light that is scattered, with a Gaussian sigma of 60 pixels."""
 
+    apogee_profile: bool = False
+    """Whether fibers have the profile of APOGEE's green chip, which changes with the row."""
     shift: float = 0.0
     """Rows by which the traces lie above those of the flat."""
+    hot: float = 0.0
+    """The share of pixels with a dark current of 10 to 1000 electrons per read."""
+    dead: float = 0.0
+    """The share of pixels that see no light."""
+    gain: float = 0.0
+    """Electrons per adu. Unless it is 0, cubes are raw integers with a bias and no calibration."""
+    serial: int = 0
+    """The detector's number, which fixes its bias and its hot, dead and telegraph pixels."""
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             value: Any = getattr(self, name)
-            if name in ("outputs", "border"):
+            if name in ("outputs", "border", "serial"):
                 value = arguments.whole(name, value, int(name == "outputs"))
+            elif name == "apogee_profile":
+                value = arguments.switch(name, value)
+            elif name == "gain":
+                value = amounts.gain(value)
             elif name == "shift":
                 value = arguments.single(name, arguments.pixels(name, value))
             elif name in _CHARGES:
@@ -100,5 +114,6 @@ class Flaws:
             persistence=0.01,
             wings=0.02,
             scattered=0.03,
+            apogee_profile=True,
             shift=0.1,
         )

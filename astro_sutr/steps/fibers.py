@@ -1,7 +1,6 @@
 """Extracting spectra along fiber traces."""
 
 import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -12,11 +11,12 @@ from ..core.extracted import SpectrumArrays
 from ..core.image import RateImage
 from ..core.traces import Traces
 from ..kernels import bits
-from ..solvers.base.layout import Layout
-from ..solvers.spectra.extraction import extract_fibers
+from ..kernels.pool import serial_blas
+from ..solvers.base.robust import thinned
+from ..solvers.spectra.extraction import Frame, extract_fibers
+from ..solvers.spectra.scattered import fit_background
 from ..support import arguments
 from ..support.config import thread_count
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.header import portable
 from ..support.provenance import log_step
@@ -24,11 +24,10 @@ from ..support.types import (
     Keyword,
     Path,
 )
+from .profiles import Fitted, aligned, fit_traces, with_layout
 
 if TYPE_CHECKING:
     from specutils import SpectrumList
-
-CLOSEST = 0.5  # pixels between traces; nearer ones cannot be told apart
 
 
 def check_traces(traces: Traces | Path, shape: tuple[int, ...]) -> Traces:
@@ -45,34 +44,6 @@ def check_traces(traces: Traces | Path, shape: tuple[int, ...]) -> Traces:
     return traces
 
 
-def _given_layout(traces: Traces) -> Layout:
-    sigma = traces.sigma
-    if sigma is not None and traces.integrated:
-        sigma = np.sqrt(sigma**2 + 1 / 12)  # the variance of a pixel's own width
-    layout = Layout.of(traces.centers, sigma, traces.profile)
-    gaps = np.diff(layout.centers, axis=1)
-    if np.any((gaps < CLOSEST) & layout.present[:, 1:] & layout.present[:, :-1]):
-        raise SutrError("traces cross or lie within half a pixel of each other; check centers.")
-    return layout
-
-
-def layout_of(traces: Traces, image: np.ndarray, layout: Layout | None = None) -> Layout:
-    """Return the traces' layout, measuring widths on ``image`` (NaN for bad) if they have none.
-
-    ``layout`` is an earlier one of the same traces.
-    """
-    layout = layout or _given_layout(traces)
-    if traces.sigma is not None or traces.profile is not None:
-        return layout
-    from ..solvers.spectra.tracing import measure_width  # scipy.signal is slow to load
-
-    widths = measure_width(image if traces.dispersion_axis else image.T, layout.centers)
-    if widths is None:
-        doubt("The traces have no sigma and are too faint to measure it on; using 1 pixel.")
-        widths = np.ones(len(layout.order))
-    return replace(layout, sigma=np.tile(widths, (len(layout.centers), 1)))
-
-
 def good_values(name: str, image: Any) -> np.ndarray:
     """Return an image's values, with NaN where they are masked or not finite."""
     values = arguments.relative(name, image)
@@ -80,10 +51,7 @@ def good_values(name: str, image: Any) -> np.ndarray:
     return values
 
 
-def spectrum_arrays(
-    image: NDData, traces: Traces, add_keyword: Keyword = True, layout: Layout | None = None
-) -> SpectrumArrays:
-    """Do the work of `extract_spectra`, without loading specutils."""
+def _frame(image: NDData, traces: Traces) -> Frame:
     if image.uncertainty is None or image.uncertainty.uncertainty_type == "unknown":
         raise SutrError("image has no uncertainty, which optimal extraction needs; use fit_ramp.")
     unit = image.unit or u.dimensionless_unscaled
@@ -92,47 +60,64 @@ def spectrum_arrays(
         deviation = deviation.represent_as(StdDevUncertainty)
     error = deviation.array if deviation.unit in (None, unit) else deviation.quantity.to_value(unit)
     ours = isinstance(image, RateImage) and image.flags is not None
-    arrays = [
+    bad = False if image.mask is None else np.asarray(image.mask, bool)
+    arrays = (
         np.broadcast_to(array, image.data.shape)
-        for array in (
-            image.data,
-            error,
-            False if image.mask is None else image.mask,
-            image.flags if ours else 0,
-        )
-    ]
-    layout = layout_of(
-        traces, good_values("image", image) if traces.sigma is None else image.data, layout
+        for array in (image.data, error, bad, image.flags if ours else 0)
     )
-    data, error, bad, marks = arrays if traces.dispersion_axis else [array.T for array in arrays]
+    return Frame(*(array if traces.dispersion_axis else array.T for array in arrays))
+
+
+@serial_blas()
+def spectrum_arrays(
+    image: NDData, traces: Traces, add_keyword: Keyword = True, *, adapt: bool, scattered: bool
+) -> tuple[SpectrumArrays, dict[str, float]]:
+    """Do the work of `extract_spectra` without loading specutils; also return cards on the fit."""
+    frame, threads = _frame(image, traces), thread_count()
+    if arguments.switch("adapt", adapt):
+        fitted = fit_traces(traces, frame)
+    else:
+        layout = aligned(traces, frame, move=False)[0]
+        fitted = Fitted(layout, layout, 0.0)
+    background = None
+    if arguments.switch("scattered", scattered):
+        background = fit_background(fitted.best, frame, threads)
     flux, sigma = np.full((2, *traces.centers.shape), np.nan)
-    flags = np.zeros(flux.shape, np.uint16)
-    rows = layout.order
-    flux[rows], sigma[rows], flags[rows] = extract_fibers(
-        layout, data, error, bad, marks, thread_count()
-    )
+    flags, rows = np.zeros(flux.shape, np.uint16), fitted.layout.order
+    flux[rows], sigma[rows], flags[rows] = extract_fibers(fitted.layout, frame, background, threads)
+    level = 0.0 if background is None else float(thinned(background).mean())
+    cards = {"SUTRSHFT": round(fitted.shift, 4), "SUTRBACK": float(f"{level:.4g}")}
     mask = np.isnan(flux)
     flags = flags & ~np.uint16(bits.NO_DATA) | mask * np.uint16(bits.NO_DATA)
 
     shared: dict[str, Any] = {}
-    log_step(shared, add_keyword, "extract_spectra", fibers=len(traces))
+    log_step(
+        shared, add_keyword, "extract_spectra", fibers=len(traces), adapt=adapt, scattered=scattered
+    )
     meta = [
         {"fiber": j, "sky": bool(traces.sky[j]), "missing": bool(traces.missing[j]), **shared}
         for j in range(len(traces))
     ]
     wavelength = copy.copy(traces.wavelength)
-    return SpectrumArrays(flux, sigma, mask, flags, unit, wavelength, meta, portable(image.meta))
+    unit, header = image.unit or u.dimensionless_unscaled, portable(image.meta)
+    header.update(cards)
+    return SpectrumArrays(flux, sigma, mask, flags, unit, wavelength, meta, header), cards
 
 
 def extract_spectra(
-    image: NDData | Path, traces: Traces | Path, *, add_keyword: Keyword = True
+    image: NDData | Path,
+    traces: Traces | Path,
+    *,
+    adapt: bool = True,
+    scattered: bool = True,
+    add_keyword: Keyword = True,
 ) -> "SpectrumList":
     """Extract every fiber's spectrum optimally, solving neighbors together.
 
     Each column is fitted with all the fibers' profiles at once, so light that spills
     between fibers goes back to its own. Masked pixels are left out, and the rest of
-    the profile stands in for them. Light between the traces, such as dark current,
-    must be subtracted first.
+    the profile stands in for them. The shift, the profile and the background are changed
+    only where the image shows the need, so they add no noise otherwise.
 
     Parameters
     ----------
@@ -140,6 +125,12 @@ def extract_spectra(
         A 2-D image with an uncertainty.
     traces : `Traces`
         The fibers.
+    adapt : bool, optional
+        Whether to move the traces onto the image's light, by up to 45% of their spacing, and
+        to measure their profile: it is corrected if they have ``refine``, and else checked.
+    scattered : bool, optional
+        Whether to fit and subtract the smooth light under the traces, such as scattered light
+        and dark current. On a long slit, that includes the sky's continuum.
     add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
         What to record in each spectrum's metadata. By default, the call.
 
@@ -150,8 +141,49 @@ def extract_spectra(
         holds the fiber's whole light, and is both a `~specutils.Spectrum` and a
         ``Spectrum1D``. Its ``meta`` has ``"fiber"``, ``"sky"``, ``"missing"``, the image's
         ``"header"`` and ``"flags"``, the `Flag` bits under each point. A point with under
-        5% of its profile on good pixels is NaN and masked.
+        5% of its profile on good pixels is NaN and masked. The header gains the shift in pixels
+        (``SUTRSHFT``) and the background's mean (``SUTRBACK``).
+
+    Warns
+    -----
+    SutrWarning
+        If a profile that is kept misfits, or the traces have moved far.
     """
+    image, traces = _matched(image, traces)
+    arrays, _ = spectrum_arrays(image, traces, add_keyword, adapt=adapt, scattered=scattered)
+    return arrays.to_list()
+
+
+def _matched(image: NDData | Path, traces: Traces | Path) -> tuple[NDData, Traces]:
     image = RateImage.read(image) if arguments.is_path(image) else image
-    traces = check_traces(traces, arguments.instance("image", image, NDData).data.shape)
-    return spectrum_arrays(image, traces, add_keyword).to_list()
+    return image, check_traces(traces, arguments.instance("image", image, NDData).data.shape)
+
+
+@serial_blas()
+def refine_traces(
+    image: NDData | Path, traces: Traces | Path, *, add_keyword: Keyword = True
+) -> Traces:
+    """Measure the traces' shift and profile on an image, as `extract_spectra` does.
+
+    Use it to see the profile, or to carry that of a bright exposure over to faint ones.
+
+    Parameters
+    ----------
+    image : `RateImage` or `~astropy.nddata.CCDData`
+        A 2-D image with an uncertainty. Wings show best if the fibers differ in brightness.
+    traces : `Traces`
+        The fibers to start from.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        What to record in the metadata, as in ccdproc. By default, the call and the shift.
+
+    Returns
+    -------
+    traces : `Traces`
+        With ``refine`` set, and with a ``profile`` unless a Gaussian fits.
+    """
+    image, traces = _matched(image, traces)
+    traces = traces.replace(refine=True)
+    fitted = fit_traces(traces, _frame(image, traces))
+    traces = with_layout(traces, fitted.best)
+    log_step(traces.meta, add_keyword, "refine_traces", shift=round(fitted.shift, 4))
+    return traces

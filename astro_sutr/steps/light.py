@@ -25,6 +25,7 @@ from ..solvers.light.imaging import measure_image
 from ..solvers.light.plan import Light, Plan
 from ..solvers.light.skylines import Fibers
 from ..solvers.light.survey import Survey, survey
+from ..solvers.spectra.extraction import Frame
 from ..support import arguments
 from ..support.config import conf
 from ..support.doubts import doubt
@@ -35,8 +36,9 @@ from ..support.types import (
     Path,
     Where,
 )
-from .fibers import check_traces, layout_of
+from .fibers import check_traces
 from .joint import chosen_pixels
+from .profiles import aligned
 from .streams import as_map, ramps_of
 
 # The covariances are a result, so they may exceed the memory that is set aside for working.
@@ -54,8 +56,15 @@ def _regions(cube: RampCube, regions: Any) -> np.ndarray:
 
 
 def _fibers(traces: Traces, first_look: Survey) -> Fibers:
-    rate = np.where(first_look.usable, first_look.rate, np.nan) if traces.sigma is None else None
-    layout = layout_of(traces, first_look.rate if rate is None else rate)
+    maps = (
+        first_look.rate,
+        first_look.noise,
+        ~first_look.usable,
+        np.zeros(first_look.rate.shape, bool),
+    )
+    layout, _, _ = aligned(
+        traces, Frame(*(one if traces.dispersion_axis else one.T for one in maps))
+    )
     order, places = layout.order, layout.centers.mean(axis=0)[:, None]
     if traces.positions is not None and np.isfinite(traces.positions[order]).all(axis=1).any():
         places = np.hstack([places, traces.positions[order]])
@@ -227,6 +236,5 @@ def fit_illumination(
         reads,
         lost,
         constant=model == "constant",
-        layout=None if fibers is None else fibers.layout,
     )
     return Illumination(bvectors, sky, applied, variability, _plan=plan)

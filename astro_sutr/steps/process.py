@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from ..core.cube import CALIBRATIONS, RampCube, state_of
 from ..core.extracted import SpectrumArrays
-from ..core.illumination import Illumination, plan_of
+from ..core.illumination import Illumination
 from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.traces import Traces, inputs_of
@@ -62,9 +63,10 @@ def _reduce(
         cube = with_verdict(cube, light, None, None)[0]
     image, spectra = fit_ramp(cube, light, fallback=model != "constant"), None
     if traces is not None:
-        spectra = spectrum_arrays(image, traces, layout=plan_of(light).layout)
-        log_step(image.meta, True, "extract_spectra", fibers=len(traces))
-
+        asked: dict[str, Any] = {"adapt": options.adapt, "scattered": options.scattered}
+        spectra, cards = spectrum_arrays(image, traces, **asked)
+        log_step(image.meta, True, "extract_spectra", fibers=len(traces), **asked)
+        image.meta.update(cards)
     image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
     if light.sky is not None:
         image.meta["SUTRSKY"] = round(light.sky.amplitude, 4)
@@ -95,6 +97,9 @@ def ramp_process(
     read_noise: Map | None = None,
     jumps: bool | Number = True,
     lamp: bool | None = None,
+    stripes: bool | Mask | Path = False,
+    adapt: bool = True,
+    scattered: bool = True,
     add_keyword: Keyword = True,
 ) -> Reduction:
     """Reduce an exposure: calibrate it, measure its light curves, fit rates, extract spectra.
@@ -143,6 +148,10 @@ def ramp_process(
     lamp : bool, optional
         Whether the light should be steady, so that a falling b deserves a warning.
         By default, whether the header calls the exposure a flat or lamp.
+    stripes : bool, array of bool or path-like, optional
+        Whether to run `subtract_stripes`, or the unlit pixels for it.
+    adapt, scattered : bool, optional
+        Whether `extract_spectra` fits the traces' shift and profile, and the light between them.
     add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
         What to record in the image's metadata beside the steps. By default, the call.
 

@@ -2,34 +2,19 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
-from ..core.cube import CALIBRATIONS, RampCube
+from ..core.cube import CALIBRATIONS, RampCube, state_of
 from ..core.reduction import Reduction
 from ..support import arguments
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe, file_record
 from ..support.slicing import restore_index
 from ..support.types import Path
-from .corrections.dark import subtract_dark
-from .corrections.gain import gain_correct
-from .corrections.linearity import correct_linearity
-from .corrections.reads import drop_reads, flag_bad_reads, flag_saturation
-from .corrections.reference import subtract_reference
-from .jumps import flag_jumps
 from .process import ramp_process
 
-_STEPS: tuple[Callable[..., RampCube], ...] = (
-    correct_linearity,
-    drop_reads,
-    flag_bad_reads,
-    flag_jumps,
-    flag_saturation,
-    gain_correct,
-    subtract_dark,
-    subtract_reference,
-)
 _CURE = "make the cube as before, and give it as cube="
 
 
@@ -44,10 +29,17 @@ def _check_files(records: list[Record]) -> None:
             raise SutrError(f"{record['path']} has changed since the reduction; restore it.")
 
 
+def _step(name: str) -> Callable[..., RampCube] | None:
+    """Return the public step of this name, if it makes a cube."""
+    package = import_module("astro_sutr")
+    step = getattr(package, name) if name in package.__all__ else None
+    return step if getattr(step, "__annotations__", {}).get("return") is RampCube else None
+
+
 def _replay(history: list[Record]) -> RampCube:
     if not history or history[0]["step"] != "read":
         raise SutrError("its cube was not read from a file")
-    (read, *calls), steps = history, {step.__name__: step for step in _STEPS}
+    read, *calls = history
     paths = [record["path"] for record in read["files"] if record["role"] == "ramp"]
     parameters = read["parameters"]
     if "wcs" in parameters:
@@ -56,7 +48,7 @@ def _replay(history: list[Record]) -> RampCube:
     for call in calls:
         if call["step"] == "slice":
             cube = cube[restore_index(call["index"])]
-        elif step := steps.get(call["step"]):
+        elif step := _step(call["step"]):
             names = inspect.signature(step).parameters  # The record has findings too.
             cube = step(cube, **{k: item for k, item in call["parameters"].items() if k in names})
         else:
@@ -80,10 +72,16 @@ def _cube(provenance: Mapping[str, Any]) -> RampCube:
     return cube
 
 
+def _checksums(history: Sequence[Record]) -> list[str]:
+    files = history[0].get("files", []) if history else []
+    return [record["sha256"] for record in files if record["role"] == "ramp"]
+
+
 def _check_cube(cube: RampCube, recorded: Mapping[str, Any]) -> None:
     now = describe(cube)
     if "xxh3" not in recorded["data"]:  # Its reads were on disk, and known by their files.
-        now["data"] = recorded["data"] | {"shape": now["data"]["shape"]}
+        if _checksums(state_of(cube).history) == _checksums(recorded["data"]["files"]):
+            now["data"] = recorded["data"] | {"shape": now["data"]["shape"]}
     elif "xxh3" not in now["data"]:
         now = describe(cube[:])  # A slice loads them.
     if differ := [name for name in recorded if now.get(name) != recorded[name]]:

@@ -7,6 +7,8 @@ import numpy as np
 from ..core.cube import RampCube
 from ..core.traces import Traces, axis_of_dispersion
 from ..io.calibrations import read_map
+from ..kernels.pool import serial_blas
+from ..solvers.spectra.extraction import Frame
 from ..support import arguments
 from ..support.doubts import doubt
 from ..support.exceptions import SutrError
@@ -17,6 +19,7 @@ from ..support.types import (
     Path,
 )
 from .fibers import good_values
+from .profiles import fit_traces, with_layout
 
 MOST_LISTED = 6  # rows in a message
 
@@ -64,6 +67,7 @@ def _number(rows: np.ndarray, heights: np.ndarray, places: np.ndarray | None) ->
     return counted.numbers
 
 
+@serial_blas()
 def find_traces(
     flat: Numbers | Path,
     *,
@@ -72,7 +76,7 @@ def find_traces(
     dispersion_axis: int = 1,
     add_keyword: Keyword = True,
 ) -> Traces:
-    """Find the fibers on a flat, with their centers and widths.
+    """Find the fibers on a flat, with their centers, widths and profile.
 
     A gap with room for another fiber counts as a missing one, so the others keep
     their index. A fiber missing at either end leaves no gap: give ``expected``. The
@@ -98,7 +102,8 @@ def find_traces(
     traces : `Traces`
         In order of increasing row. Missing fibers are marked in ``missing``, and
         their paths are interpolated. Add sky fibers and wavelengths with
-        `Traces.replace`.
+        `Traces.replace`. They have a ``profile`` unless a Gaussian fits, and ``refine`` is
+        set, since a flat hardly shows the wings.
 
     Warns
     -----
@@ -137,10 +142,13 @@ def find_traces(
     meta: dict[str, Any] = {}
     logged = {"expected": expected, "degree": degree, "dispersion_axis": dispersion_axis}
     log_step(meta, add_keyword, "find_traces", **logged)
-    return Traces(
+    traces = Traces(
         all_centers,
         sigma=tracing.interpolate_missing(sigma, known, places),
+        refine=True,
         missing=~np.isin(np.arange(len(places)), numbers),
         dispersion_axis=dispersion_axis,
         meta=meta,
     )
+    frame = Frame(image, tracing.scatter(image), np.isnan(image), np.zeros(image.shape, bool))
+    return with_layout(traces, fit_traces(traces, frame).best)

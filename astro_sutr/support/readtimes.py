@@ -7,7 +7,6 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import NDData
 from astropy.time import Time
 
 from . import arguments
@@ -62,7 +61,7 @@ def time_groups(times: Any, start: Time | None = None) -> list[np.ndarray]:
     """Return each entry of ``times`` as an array of seconds since reset."""
     times = list(times) if isinstance(times, Iterator) else times
     ragged = isinstance(times, list | tuple) or getattr(times, "dtype", None) == np.dtype(object)
-    if ragged and not isinstance(times, NDData | Mapping):
+    if ragged:
         unit = getattr(times, "unit", None)  # A column of arrays has one unit for all.
         entries = [entry if unit is None else np.asarray(entry) * unit for entry in times]
         return [np.atleast_1d(_seconds(entry, start)) for entry in entries]

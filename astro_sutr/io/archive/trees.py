@@ -210,6 +210,7 @@ def traces_from_tree(node: Tree) -> Traces:
     profile = node.get("profile")
     return Traces(
         profile=profile and (_array(profile, "offsets"), _array(profile, "values")),
+        refine=node.get("refine"),
         wavelength=_quantity(node, "wavelength"),
         **{name: node[name] for name in ("integrated", "dispersion_axis", "meta")},
         **{

@@ -1,4 +1,4 @@
-"""Products of the APOGEE pipelines: ApogeeReduction.jl's HDF5 files, and ``apEPSF``."""
+"""ApogeeReduction.jl's HDF5 files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,19 +7,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy import log
-from astropy.io import fits
 
 from ...core.cube import RampCube, state_of
-from ...core.traces import NARROWEST, WIDEST, Traces
 from ...kernels import bits
 from ...support import arguments, units
 from ...support.exceptions import SutrError
 from ...support.provenance import file_record, text
-from ..fits.hdus import scan
 from ..fits.stack import Stack
 
 READ_TIME = 10.647 * u.s
-FIBERS = 300
 COLUMNS = 2048
 BORDER = 4
 
@@ -92,36 +88,3 @@ def read_ar3dcal(path: Any, given: dict[str, Any]) -> RampCube:
     state.inputs = (file_record(path, "ramp") | {"instrument": "APOGEE", "notes": notes},)
     log.info(f"{text(path)}: ApogeeReduction.jl cube; {'; '.join(notes) or 'times as given'}.")
     return cube
-
-
-def read_hdf5_traces(path: Any) -> Traces:
-    """Read a ``traceMain`` or ``ar1Dcal`` file, whose centers count from 1."""
-    with hdf5(path) as file:
-        for key in ("regularized_trace_params", "trace_params"):
-            if key in file and file[key].ndim == 3 and len(file[key]) == 3:
-                _, centers, sigma = file[key][()]
-                centers = np.where((sigma >= NARROWEST) & (sigma <= WIDEST), centers - 1, np.nan)
-                return Traces(centers, sigma=sigma, integrated=True)
-        if "extract_trace_centers" not in file:
-            raise SutrError("it holds no traces; give a traceMain or ar1Dcal file.")
-        kinds = file["fiberTypeList"][()] if "fiberTypeList" in file else None
-        sky = None if kinds is None else [text(kind).lower().startswith("sky") for kind in kinds]
-        return Traces(file["extract_trace_centers"][()] - 1, sky=sky)
-
-
-def read_epsf_traces(path: Any) -> Traces:
-    """Read an ``apEPSF`` file; the fibers that it lacks keep their index."""
-    if "NTRACE" not in scan(path)[0].header:
-        raise SutrError(
-            "it holds no traces; make some from a flat with find_traces (astro-sutr traces)."
-        )
-    with open(path, "rb") as file, fits.open(file, memmap=False) as hdus:
-        try:
-            found = {int(hdu.data["FIBER"][0]): hdu.data["CENT"][0] for hdu in hdus[1:]}
-            centers = np.full((max(FIBERS, max(found) + 1), len(found[max(found)])), np.nan)
-            centers[list(found)] = list(found.values())
-        except (KeyError, IndexError, TypeError, ValueError):
-            raise SutrError(
-                "it is not an apEPSF file, with FIBER and CENT for each trace."
-            ) from None
-    return Traces(centers, missing=np.isnan(centers).all(axis=1))

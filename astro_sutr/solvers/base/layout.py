@@ -3,13 +3,32 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermeval
+from scipy.special import ndtr
 
-from ...kernels.extraction import gaussian_profiles
 from ...kernels.jit import plain
 from ...kernels.pool import spans
+from ...kernels.profiles import gaussian_profiles, tabulated_profiles
 
 WINGS = 5.0  # sigma; what lies beyond is under a millionth of a fiber's light
+CORE = 9.0  # sigma, which take in the next fiber
 COLUMNS_AT_ONCE = 64
+
+
+def gauss_hermite(offsets: np.ndarray, width: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Return the light in pixels at some offsets, for Gauss-Hermite ``heights`` from order 1."""
+
+    def below(edge: np.ndarray) -> np.ndarray:
+        z = edge / width
+        return ndtr(z) - np.exp(-z * z / 2) / np.sqrt(2 * np.pi) * hermeval(z, heights)
+
+    return below(offsets + 0.5) - below(offsets - 0.5)
+
+
+def resampled(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Interpolate a table's values (fibers, nodes, k) to places from 0 to 1 along the trace."""
+    nodes = np.linspace(0, 1, values.shape[1])
+    return np.array([np.interp(places, nodes, unit) for unit in np.eye(len(nodes))]).T @ values
 
 
 @dataclass(frozen=True)
@@ -18,7 +37,8 @@ class Layout:
 
     ``order`` gives their original indices. Where one is not ``present``, its center
     is filled in so that the fibers stay sorted. The profile is a Gaussian of width
-    ``sigma``, or ``table``: offsets (k,) and values (fibers, k).
+    ``sigma``, or ``table``: offsets (k,), in units of any ``sigma``, and values (fibers, nodes, k)
+    at evenly spaced nodes from the first column to the last.
     """
 
     order: np.ndarray
@@ -45,16 +65,24 @@ class Layout:
         if sigma is not None:
             sigma = plain(np.where(present, sigma, 1.0)[order].T)
         if table is not None:
-            table = table[0], table[1][order]
+            table = plain(table[0]), plain(table[1].reshape(len(centers), -1, len(table[0]))[order])
         return Layout(order, plain(filled[ranks].T), present[order].T, sigma, table)
 
     @property
     def half_width(self) -> int:
         """Rows on either side of the center that get a fiber's light."""
         if self.table is not None:
-            return int(np.abs(self.table[0]).max() + 0.5)
+            scale = 1.0 if self.sigma is None else self.sigma.max()
+            return max(int(np.abs(self.table[0]).max() * scale + 0.5), 1)
         assert self.sigma is not None
         return max(int(WINGS * self.sigma.max() + 0.5), 1)
+
+    @property
+    def core_width(self) -> int:
+        """Rows on either side of the center that hold all but a fiber's far wings."""
+        if self.sigma is None:
+            return self.half_width
+        return max(int(CORE * self.sigma.max() + 0.5), 1)
 
     @property
     def reach(self) -> int:
@@ -70,20 +98,28 @@ class Layout:
         """Cut the columns into pieces that suit the cache."""
         return spans(len(self.centers), COLUMNS_AT_ONCE)
 
-    def profiles(self, columns: slice, half: int) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def along(self) -> np.ndarray:
+        """Each column's place along the traces, from -1 to 1."""
+        return np.linspace(-1, 1, len(self.centers))
+
+    def profiles(self, columns: slice | np.ndarray, half: int) -> tuple[np.ndarray, np.ndarray]:
         """Return first rows (columns, fibers) and profiles (columns, fibers, 2 half + 1)."""
-        centers = self.centers[columns]
-        starts = np.rint(centers).astype(np.int64) - half
+        centers, sigma = self.centers[columns], None if self.sigma is None else self.sigma[columns]
+        return np.rint(centers).astype(np.int64) - half, self.shapes(columns, centers, sigma, half)
+
+    def shapes(
+        self, columns: slice | np.ndarray, centers: np.ndarray, sigma: np.ndarray | None, half: int
+    ) -> np.ndarray:
+        """Return the `profiles` on the same rows, for other centers and widths."""
+        starts = np.rint(self.centers[columns]).astype(np.int64) - half
+        centers, sigma = plain(centers), np.ones(centers.shape) if sigma is None else plain(sigma)
         profiles = np.empty((*centers.shape, 2 * half + 1))
-        if self.table is not None:
-            offsets, values = self.table
-            rows = (starts - centers)[..., None] + np.arange(2 * half + 1)
-            for j, shape in enumerate(values):
-                profiles[:, j] = np.interp(rows[:, j], offsets, shape, left=0, right=0)
-            profiles /= np.maximum(profiles.sum(axis=2, keepdims=True), 1e-300)
+        if self.table is None:
+            gaussian_profiles(centers, sigma, starts, profiles)
         else:
-            assert self.sigma is not None
-            gaussian_profiles(centers, self.sigma[columns], starts, profiles)
+            nodes = plain((self.along[columns] + 1) / 2 * (self.table[1].shape[1] - 1))
+            tabulated_profiles(centers, sigma, starts, *self.table, nodes, profiles)
         if not self.present[columns].all():
             profiles[~self.present[columns]] = 0
-        return starts, profiles
+        return profiles

@@ -70,8 +70,8 @@ class Ramps:
         window = block.window
         return Pixels(d, self.read_var[window].flatten(), self.dark[window].flatten()), union
 
-    def live_reads(self) -> tuple[np.ndarray, int]:
-        """Return the reads without those in mid-ramp that no pixel has, and the flags of these."""
+    def _read_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Say which reads any pixel has, and return the flags that all pixels have in each."""
 
         def look(block: Block) -> tuple[np.ndarray, np.ndarray]:
             reads, flags = block.flat()
@@ -79,7 +79,15 @@ class Ramps:
             return live, np.bitwise_and.reduce(flags, axis=1) & UNUSABLE
 
         parts = np.array(list(self.stream.map(look, self.stream.sample_windows(LIVE_SAMPLE))))
-        live, flags = parts[:, 0].sum(axis=0) > 0, np.bitwise_and.reduce(parts[:, 1])
+        return parts[:, 0].sum(axis=0) > 0, np.bitwise_and.reduce(parts[:, 1])
+
+    def reads_in_use(self) -> np.ndarray:
+        """Return the reads that any pixel has."""
+        return np.flatnonzero(self._read_states()[0])
+
+    def live_reads(self) -> tuple[np.ndarray, int]:
+        """Return the reads without those in mid-ramp that no pixel has, and the flags of these."""
+        live, flags = self._read_states()
         lost = ~live & (live.cumsum() > 0) & (live[::-1].cumsum()[::-1] > 0)
         causes = np.where(flags[lost], flags[lost], MASKED)
         return np.flatnonzero(~lost), int(np.bitwise_or.reduce(causes))

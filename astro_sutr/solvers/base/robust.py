@@ -6,6 +6,7 @@ THINNING = 5  # pixels along each axis
 SAMPLE = 20_011  # values: enough for a median to 1% of their scatter
 
 MAD_TO_SIGMA = 1.4826  # for a Gaussian
+MEDIAN_NOISE = 1.25  # a median's error over a mean's
 CLIP = 4  # sigma: it costs a Gaussian next to nothing, and stops every hit
 MISFIT_SIGMA = 3  # of chi-squared: one sound fit in a few hundred is beyond it
 TOP_VOTE = 0.75  # the quantile at which votes are capped, so that no few can outvote the rest

@@ -58,6 +58,12 @@ class Timing:
         """Each interval's share of the exposure."""
         return self.dt / self.dt.sum()
 
+    @property
+    def read_covariance(self) -> np.ndarray:
+        """V as a dense matrix, for a read variance of 1 and no light."""
+        beside = np.diag(self.terms[2, 1:], 1)
+        return np.diag(self.terms[1]) + beside + beside.T
+
     def _photon_band(self, rate: np.ndarray) -> np.ndarray:
         band = np.zeros((*rate.shape[:-1], 2, rate.shape[-1]))
         band[..., 0, :] = self.terms[4] * rate

@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from ...kernels import bits
 from ...kernels.pool import spans
-from ..base.robust import CLIP, MAD_TO_SIGMA, median, spread
+from ..base.robust import CLIP, MAD_TO_SIGMA, MEDIAN_NOISE, median, spread
 from ..base.stream import Block, Stream, Window
 
 ROWS_AT_ONCE = 64  # so that a cube on disk is read in bands
@@ -17,7 +17,6 @@ NOISY = 2.0  # times the usual scatter, for a reference pixel to be left out
 NEIGHBORS = 9  # rows that show what a side's pixels share
 LEVEL_SAMPLE = 1024  # pixels of an edge, which show light of a tenth of the read noise
 FEWEST_READS = 6  # to judge a pixel's scatter
-MEDIAN_NOISE = 1.25  # a median's over a mean's
 
 
 @dataclass(frozen=True)

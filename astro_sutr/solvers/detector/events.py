@@ -190,7 +190,7 @@ def find_shared(sample: Pixels, timing: Timing) -> Events:
         index, dt = np.arange(count), timing.dt
         rates = (((one - less) / dt)[known] for one in (faint, bright))
         low, high = (np.interp(index[span], index[known], one) * part.dt for one in rates)
-        return Levels(low, high, read, error)
+        return Levels(low, high, read, error, part.weights)
 
     def padded(found: Offsets) -> Offsets:
         return replace(found, values=np.pad(found.values, (first, count - 1 - last)))

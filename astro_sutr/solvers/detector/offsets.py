@@ -39,6 +39,7 @@ class Levels:
     bright: np.ndarray
     noise: float
     error: float
+    weights: np.ndarray
 
     @property
     def dark(self) -> bool:
@@ -50,6 +51,13 @@ class Levels:
         """How much more the bright pixels gain, or 0 if that is too little to go by."""
         more = float(np.mean(self.bright - self.faint))
         return more if more > max(abs(np.mean(self.faint)), self.noise) else 0.0
+
+    @property
+    def glow(self) -> np.ndarray:
+        """The most by which the sources' stray light can bend the faint pixels' running total."""
+        more = self.bright - self.faint
+        share = max(np.median(self.faint), 0) / self.contrast if self.contrast else 0.0
+        return np.append(0, np.cumsum(more - more.sum() * self.weights)) * share
 
     def scales(self, pattern: np.ndarray) -> bool:
         """Say whether the bright pixels show a pattern in proportion to their light."""
@@ -85,6 +93,14 @@ def _fit(total: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, float]:
     return coefficients, float(residual @ residual / max(len(total) - len(columns), 1))
 
 
+def _without(glow: np.ndarray, total: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    """Return running totals less the part of a `Levels.glow` that fits, beside some columns."""
+    if not glow.any():
+        return total
+    used = len(columns[0])
+    return total - np.clip(_fit(total[:used], *columns, glow[:used])[0][-1], 0, 1) * glow
+
+
 def find_decay(levels: Levels, timing: Timing) -> Offsets:
     """Fit an exponential that starts at the first read to the faint pixels."""
     count, nothing = len(timing.dt), Offsets(np.zeros(len(timing.dt)))
@@ -96,11 +112,13 @@ def find_decay(levels: Levels, timing: Timing) -> Offsets:
     time = (timing.times - timing.times[0]) / timing.dt.mean()
     total = np.append(0, np.cumsum(levels.faint))
     used = count + 1 if dark else min(count, EARLY) + 1
+    glow = levels.glow
     powers = time[:, None] ** np.arange(2 if dark or count < EARLY else 3)
     scales = np.geomspace(SHORTEST_DECAY, used / (2 if dark else LIT_DECAYS), TRIALS)
 
     def trial(scale: float) -> tuple[np.ndarray, float]:
-        return _fit(total[:used], powers[:used], np.exp(-time[:used] / scale))
+        columns = powers[:used], np.exp(-time[:used] / scale)
+        return _fit(_without(glow, total, *columns)[:used], *columns)
 
     best = int(np.argmin([trial(scale)[1] for scale in scales]))
     near = np.geomspace(scales[max(best - 1, 0)], scales[min(best + 1, len(scales) - 1)], TRIALS)
@@ -115,7 +133,7 @@ def find_decay(levels: Levels, timing: Timing) -> Offsets:
     # With few reads, a curve fits well by chance.
     clear = (CLEAR_IN_DARK if dark else CLEAR_IN_LIGHT) * max(MANY_READS / used, 1) ** 3
     if (
-        _fit(total[:used], powers[:used])[1] < clear * left
+        _fit(_without(glow, total, powers[:used])[:used], powers[:used])[1] < clear * left
         or (best == 0 and size > 0)  # One interval alone is a flash.
         or (best == len(scales) - 1 and not dark)
         or (abs(size) > LARGEST_DECAY * levels.noise and not dark)
@@ -128,7 +146,8 @@ def find_decay(levels: Levels, timing: Timing) -> Offsets:
         return Offsets(values - values.sum() * timing.weights, size, kept, certain)
     # No decay is a pure exponential, so where it is large it is taken as measured.
     large = np.abs(values) > max(LARGE_SIGMA * levels.error, LARGE_SHARE * abs(size))
-    values[large] = (levels.faint - np.diff(powers @ coefficients[:-1]))[large]
+    total = _without(glow, total, powers[:used], np.exp(-time[:used] / scale))
+    values[large] = np.diff(total - powers @ coefficients[:-1])[large]
     return Offsets(values, size, kept, certain)
 
 
@@ -140,8 +159,9 @@ def add_jitter(found: Offsets, levels: Levels, timing: Timing) -> Offsets:
     time, total = timing.times - timing.times.mean(), np.append(0, np.cumsum(levels.faint))
     if len(timing.dt) < FEWEST_INTERVALS:
         return found
+    total = _without(levels.glow, total, np.ones(len(time)), time)
     (_, rate), variance = _fit(total, np.ones(len(time)), time)
-    values = levels.faint - rate * timing.dt
+    values = np.diff(total) - rate * timing.dt
     jitter = float(np.sqrt(np.mean(values**2) / 2))
     falls = np.min(levels.faint) < -max(FALL_SIGMA * np.sqrt(2) * levels.error, 0.5 * jitter)
     bounded = variance < (WANDER * jitter) ** 2

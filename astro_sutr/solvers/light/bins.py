@@ -28,6 +28,7 @@ DISAGREEMENT = 0.6  # rms about the curve, beyond which bins have no curve in co
 
 MOST_LOST = 0.5  # of a bin's weight may be filled in; beyond that the filling decides
 MOST_FLASH = 0.3  # of the light, so that the flash's unevenness does not show in b
+EVEN_WEIGHTS = 0.01  # the least share of the weights' power in their mean, for a level to count
 SUPPORT_PART = 3  # A small group needs only one of so many parts of its pixels.
 OUTLIER = 25  # squared sigma, for one difference of a bin
 ODD_BIN = 9  # over the root of the intervals: 6 sigma of a bin's reduced chi-squared
@@ -61,6 +62,7 @@ class Curves:
     light in the bins that were used, and ``flux`` the rest of their summed rate. ``varies``
     says that the data alone rule out steady light, whatever the amplitude may be.
     ``support`` is the number of equally bright pixels that the curve's light amounts to.
+    Its covariance was multiplied by ``excess``, for the scatter between its bins.
     """
 
     b: np.ndarray
@@ -71,6 +73,7 @@ class Curves:
     other: np.ndarray
     varies: np.ndarray
     support: np.ndarray
+    excess: np.ndarray
 
 
 def bin_ramps(
@@ -131,7 +134,8 @@ def _support(bins: Bins, labels: np.ndarray, other: np.ndarray, d: np.ndarray) -
     It is 0 for a group that has too little.
     """
     stats, groups = np.moveaxis(bins.stats[labels], 2, 0), np.arange(len(labels))
-    level, light = ratio(other, stats[column.W]), stats[column.W_RATE] - other
+    even = stats[column.W] ** 2 > EVEN_WEIGHTS * stats[column.W2] * stats[column.PIXELS]
+    level, light = ratio(other, stats[column.W] * even), stats[column.W_RATE] - other
     square = stats[column.W2_RATE2] - level * (2 * stats[column.W2_RATE] - level * stats[column.W2])
     pixels = stats[column.PIXELS].sum(axis=1)
     needed = np.where(
@@ -195,6 +199,7 @@ def fit_bins(
         np.zeros(groups),
         np.zeros(groups, bool),
         np.zeros(groups),
+        np.ones(groups),
     )
 
     def work(span: slice) -> None:
@@ -209,7 +214,7 @@ def fit_bins(
             pixels, bins.timing, start, tolerance=TOLERANCE, max_iterations=MOST_ITERATIONS
         )
         dof = np.maximum(np.sum(~np.isnan(pixels.d), axis=(1, 2)) - fit.pixels - count + 1, 1)
-        excess = misfits(fit.chi2, dof)
+        out.excess[span] = excess = misfits(fit.chi2, dof)
         fit.covariance *= excess[:, None, None]
         out.b[span], out.covariance[span], out.seen[span] = fit.b, fit.covariance, fit.seen
         scatter = np.trace(fit.covariance, axis1=1, axis2=2) / count * fit.pixels * (1 - 1 / excess)

@@ -1,31 +1,27 @@
 """The light curves of a fiber spectrograph's exposure.
 
-Each fiber's pixels are summed in bins along its trace, with sky lines in bins of
-their own. The lines give the sky's curve. The other bins, less the sky continuum,
-give the star's.
+The bins on sky lines give the sky's curve. The other bins, less the sky continuum and
+scattered light, give the star's.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from ...kernels import binning as column
 from ..base import curves
 from ..base.ramps import Ramps
 from ..base.robust import CLIP, median, quantile, ratio, spread
-from ..base.stream import Window
 from . import field
-from .bins import Bins, Curves, bin_ramps, fit_bins
+from .bins import Bins, Curves, fit_bins
+from .fiberbins import Binned, bin_fibers
 from .plan import Light, Sky
+from .rownoise import allow_for_rows
 from .skylines import (
     BASELINE_COLUMNS,
     BINS,
     CONTINUUM_BINS,
-    LINE_BINS,
     Fibers,
-    live_sky_fibers,
-    map_sky_lines,
-    mean_spectra,
-    measure_throughput,
     sum_columns,
 )
 from .survey import Survey
@@ -48,6 +44,8 @@ SHARE_ERROR = 0.4  # of the sky's share in a pixel, given sky fibers
 BLIND_SHARE_ERROR = 0.6  # of the most that this share can be, without them
 LEAST_SHARE_ERROR = 0.1  # for the profiles' own errors
 DIMMEST = 0.1  # the quantile of fibers that stands for sky alone; below it are dead ones
+STRAY_SIGMA = 3  # for scattered light to be allowed for; a false alarm costs nothing
+FEWEST_INTERVALS = 4  # to tell two curves apart
 SPILL = 0.3  # a neighbor's share: generous, as real profiles have wings that traces lack
 
 
@@ -95,24 +93,46 @@ def _sky_curves(found: Curves, fibers: Fibers, sources: np.ndarray, bins: Bins) 
     return Sky(*field.predict(found, fibers.places, sources, bins.timing, bins.threads))
 
 
-def _with_sky_fibers(
-    bins: Bins,
-    fibers: Fibers,
-    response: np.ndarray,
-    throughput: tuple[np.ndarray, np.ndarray],
-    sky: np.ndarray,
-) -> tuple[Curves, Sky | None]:
-    labels = np.arange(response.size).reshape(-1, BINS)
+def _stray_share(binned: Binned, stars: Curves, sky: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the share of the sky fibers' continuum that follows the stars, and their curve.
+
+    That is their scattered light. The share is 0 unless it is significant.
+    """
+    bins, dt, chosen = binned.bins, binned.bins.timing.dt, binned.continuum[binned.sky].ravel()
+    weights = stars.flux * (stars.measured & stars.seen.all(axis=1))
+    if not weights.sum() > 0:
+        return 0.0, np.ones(len(dt))
+    mean, own = weights @ stars.b / weights.sum(), sky[binned.sky % len(sky)].mean(axis=0)
+    (total, lost, gaps), stats = bins.sums[chosen].sum(axis=0), bins.stats[chosen].sum(axis=0)
+    seen = (gaps < stats[column.W2] / 2) & (bins.flash == 0)
+    if seen.sum() < FEWEST_INTERVALS:
+        return 0.0, mean
+    noise = binned.noise[:, binned.sky].sum() * bins.timing.read_covariance
+    noise += np.diag(dt) * abs(stats[column.W2_RATE])
+    design = np.column_stack([own * dt, (mean - own) * dt, total + lost * dt])[seen]
+    gram = design.T @ np.linalg.solve(noise[np.ix_(seen, seen)], design)
+    covariance = np.linalg.pinv(gram[:2, :2])
+    level, stray = covariance @ gram[:2, 2]
+    real = level > 0 and stray > STRAY_SIGMA * np.sqrt(covariance[1, 1])
+    return min(float(stray / level), 1) if real else 0.0, mean
+
+
+def _with_sky_fibers(binned: Binned, fibers: Fibers) -> tuple[Curves, Sky | None]:
+    bins, sky, seen = binned.bins, binned.sky, binned.seen
+    labels = np.arange(binned.response.size).reshape(-1, BINS)
     found = fit_bins(bins, labels[sky, CONTINUUM_BINS:])
     if 2 * found.measured.sum() < len(sky):
         found = fit_bins(bins, labels[sky])
     curve = _sky_curves(found, fibers, sky, bins)
     known = np.ones((len(labels), 1)) if curve is None else curve.local
-    seen = throughput[0][:, None] * response[:, :CONTINUUM_BINS]
     level, doubt = _continuum(bins, seen, sky)
     stars = fit_bins(bins, labels[:, :CONTINUUM_BINS], seen * level, known)
+    stray, field_curve = _stray_share(binned, stars, known)
+    if stray:
+        known = known + stray * (field_curve - known)
+        stars = fit_bins(bins, labels[:, :CONTINUUM_BINS], seen * level, known)
     error = ratio(
-        np.hypot(doubt * seen.sum(axis=1), throughput[1] * stars.other), stars.flux, np.inf
+        np.hypot(doubt * seen.sum(axis=1), binned.throughput[1] * stars.other), stars.flux, np.inf
     )
     stars.measured &= error < MOST_SKY_ERROR
     _allow_for(stars, error, known)
@@ -154,41 +174,32 @@ def _without_sky_fibers(
     return stars, curve
 
 
+def _sky_share(plain: Binned, binned: Binned, stars: Curves, curve: Sky | None) -> np.ndarray:
+    """Return the share of the light on each fiber's continuum that follows the sky's curve."""
+    other, total = stars.other, stars.other + stars.flux
+    if not len(plain.sky):
+        return np.clip(ratio(other, total, 1.0), 0, 1)
+    if plain is not binned:  # Those bins are blind to the light between the fibers.
+        other = plain.seen @ _continuum(plain.bins, plain.seen, plain.sky)[0]
+        total = plain.bins.rate[plain.continuum].sum(axis=1)
+    known = np.ones((1, stars.b.shape[1])) if curve is None else curve.local
+    return np.clip(ratio(other, total, 1.0), 0, 1) * (1 - _stray_share(plain, stars, known)[0])
+
+
 def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarray | None) -> Light:
     """Measure a curve for every fiber and for the sky, from the pixels in ``where``."""
     usable = survey.usable if where is None else survey.usable & where
-    spectra = mean_spectra(ramps, survey, fibers, usable)
-    count, columns = spectra.flux.shape
-    sky = live_sky_fibers(spectra, fibers)
-    lines = spectra.lines
+    plain, binned = bin_fibers(ramps, survey, fibers, usable)
+    spectra, sky, label, bins = binned.spectra, binned.sky, binned.label, binned.bins
+    count, response = len(label), binned.response
     if len(sky):
-        sky_lines, sky_light = map_sky_lines(spectra, fibers, sky)
-        lines = lines | sky_lines
-    x = np.arange(columns, dtype=np.int32)
-    line_bin = CONTINUUM_BINS + x * LINE_BINS // columns
-    label = np.where(lines, line_bin, x * CONTINUUM_BINS // columns)
-    label += BINS * np.arange(count, dtype=np.int32)[:, None]
-
-    index = np.empty(ramps.shape, np.int32)
-
-    def assign(window: Window) -> tuple[np.ndarray, np.ndarray]:
-        side, along = (
-            spectra.side[window],
-            x[window[0], None] if fibers.transposed else x[window[1]],
-        )
-        labels = label.take((side >> 1) * columns + along)
-        index[window] = 2 * side + (labels % BINS >= CONTINUUM_BINS)
-        return labels, spectra.weight[window]
-
-    bins = bin_ramps(ramps, survey, assign, count * BINS)
-    response = sum_columns(label, spectra.response)
-    if len(sky):
-        throughput = measure_throughput(spectra, sky_light, label)
-        stars, curve = _with_sky_fibers(bins, fibers, response, throughput, sky)
+        stars, curve = _with_sky_fibers(binned, fibers)
     else:
         under_lines = sum_columns(label, spectra.response * spectra.baseline)
         stars, curve = _without_sky_fibers(bins, fibers, response, under_lines)
     stars = replace(stars, measured=stars.measured & ~fibers.sky)
+    allow_for_rows(stars, binned.noise, bins)
+    share = _sky_share(plain, binned, stars, curve)
     field.share(stars, fibers.places, ramps.timing, ramps.stream.threads)
 
     # Four entries for each fiber: below and above its center, off and on a sky line.
@@ -196,7 +207,6 @@ def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarr
     neighbor = np.clip(own + np.tile([-1, -1, 1, 1], count), 0, count - 1)
     members = np.stack([1 + own, 1 + count + own, 1 + neighbor], axis=1)
     brightness = np.maximum(median(spectra.baseline[:, :: BASELINE_COLUMNS // 2]), 0)
-    share = np.clip(ratio(stars.other, stars.other + stars.flux, 1.0), 0, 1)
     # Without sky fibers, all that is sure is that no fiber has less light than the sky.
     doubt = (
         SHARE_ERROR * share
@@ -206,4 +216,6 @@ def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarr
     spill = SPILL * np.sqrt(ratio(brightness[neighbor], brightness[own], np.inf))
     priors = np.stack([share[own], share[neighbor], spill, LEAST_SHARE_ERROR + doubt[own]], axis=1)
     priors[1::2] = np.nan
-    return Light(stars, curve, np.empty((0, count)), members, index, priors, survey.lasting, None)
+    return Light(
+        stars, curve, np.empty((0, count)), members, binned.index, priors, survey.lasting, None
+    )

@@ -12,6 +12,7 @@ from ..base.robust import median, ratio, thinned
 from . import field
 from .bins import Bins, Curves, bin_ramps, fit_bins
 from .plan import Light, Sky
+from .rownoise import allow_for_frame
 from .sources import LIT, find_sources
 from .survey import Survey
 
@@ -42,6 +43,7 @@ def _background_curve(bins: Bins, labels: np.ndarray) -> Sky | None:
     found = fit_bins(bins, labels[None])
     if not found.measured[0]:
         return None
+    allow_for_frame(found, BINS, bins.timing)
     field.share(found, np.zeros((1, 1)), bins.timing, 1)
     b, covariance = found.b[0], found.covariance[0]
     # Counts that fall are drifts of the electronics, not light.
@@ -114,6 +116,7 @@ def measure_image(
         below = np.bincount(label[source], level[source], count * BINS).reshape(count, BINS)
     found, sky = _measure_sources(bins, labels, below, sky, regions is None, scene.isolated)
     if not contrast:  # A dark's faint glow has no curve worth the name.
+        allow_for_frame(found, BINS, ramps.timing)
         found.measured &= median(np.diagonal(found.covariance, axis1=1, axis2=2)) < NOISIEST**2
 
     places: np.ndarray = np.zeros((1, 1))

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...kernels.rigid import PRIOR_WIDTH
 from ..base import curves
-from ..base.layout import Layout
 from ..base.mixtures import CurveMap, mixture
 from .bins import Curves
 from .departure import Departure
@@ -30,7 +29,7 @@ class Plan:
 
     ``search`` has every significant curve. ``fit`` has those that are applied, and ``wide``
     the same without informed priors. A ``constant`` plan asks for the steady-light fit,
-    and the curves of a ``given`` one are the user's. The fibers' ``layout`` serves extraction too.
+    and the curves of a ``given`` one are the user's.
 
     All of it is for the intervals between the ``reads``. Those left out have the flags ``lost``.
     """
@@ -46,7 +45,6 @@ class Plan:
     lost: int = 0
     constant: bool = False
     given: bool = False
-    layout: Layout | None = None
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,14 @@ def _widen(marks: np.ndarray, columns: int) -> np.ndarray:
     return ndimage.maximum_filter1d(marks, 2 * columns + 1, axis=1)
 
 
-def mean_spectra(ramps: Ramps, survey: Survey, fibers: Fibers, usable: np.ndarray) -> Spectra:
-    """Give each usable pixel a fiber and a weight, and find the lines in each fiber's spectrum."""
-    layout, half = fibers.layout, fibers.layout.half_width
+def mean_spectra(
+    ramps: Ramps, survey: Survey, fibers: Fibers, usable: np.ndarray, level: bool
+) -> Spectra:
+    """Give each usable pixel a fiber and a weight, and find the lines in each fiber's spectrum.
+
+    With ``level``, the gaps beside a fiber take out any offset under it.
+    """
+    layout, half = fibers.layout, min(fibers.layout.half_width, fibers.layout.core_width)
     side, weight = np.empty(ramps.shape, np.int32), np.empty(ramps.shape, np.float32)
     sums = np.empty((3, *layout.centers.shape[::-1]))
 
@@ -92,7 +97,9 @@ def mean_spectra(ramps: Ramps, survey: Survey, fibers: Fibers, usable: np.ndarra
         out = np.empty((3, len(ivar), len(layout.order)))
         starts, profiles = layout.profiles(columns, half)
         rate = plain(across(survey.rate)[columns])
-        fiber_weights(layout.centers[columns], starts, profiles, ivar, rate, sides, weights, out)
+        fiber_weights(
+            layout.centers[columns], starts, profiles, ivar, rate, level, sides, weights, out
+        )
         across(side)[columns], across(weight)[columns] = sides, weights
         sums[:, :, columns] = np.swapaxes(out, 1, 2)
 

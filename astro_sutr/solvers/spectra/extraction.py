@@ -1,5 +1,8 @@
 """Optimal extraction of all fibers together."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from ...kernels.extraction import extract
@@ -16,46 +19,68 @@ SAMPLE = 30_011  # pixels, which give the slope to a percent
 UNHARMED = 0.35  # the quantile of the slopes that pixels with lost reads do not reach
 
 
-def _photon_slope(data: np.ndarray, error: np.ndarray, bad: np.ndarray, flags: np.ndarray) -> float:
-    """Measure how the variance grows with the signal, from the image itself.
+@dataclass(frozen=True)
+class Frame:
+    """An image whose rows cross the traces, with its errors, bad pixels and flags."""
 
-    Pixels that lost reads have a steeper slope. They are left out if flagged, and
-    a low quantile keeps out the rest.
-    """
-    step = max(data.size // SAMPLE, 1) | 1
-    signal, variance = data.flat[::step], error.flat[::step] ** 2
-    good = ~bad.flat[::step] & (flags.flat[::step] == 0) & np.isfinite(signal + variance)
-    order = np.argsort(signal[good])
-    signal, variance = np.maximum(signal[good][order], 0), variance[good][order]
-    low, high = slice(len(order) // 3), slice(2 * len(order) // 3, None)
-    rise = signal[high] - median(signal[low])
-    slopes = ratio(variance[high] - median(variance[low]), rise, np.nan)
-    return float(np.fmax(quantile(slopes, UNHARMED), 0))
+    data: np.ndarray
+    error: np.ndarray
+    bad: np.ndarray
+    flags: np.ndarray
+
+    def columns(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return new values and variances (columns, rows), which are 0 and infinite if bad."""
+        values = np.array(self.data[:, which].T, float, order="C")
+        variance = plain(self.error[:, which].T) ** 2
+        lost = self.bad[:, which].T | ~(np.isfinite(values) & (variance > 0))
+        values[lost], variance[lost] = 0, np.inf
+        return values, variance
+
+    @cached_property
+    def _sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The signal, rising, and the variance of some pixels that have all their reads."""
+        step = max(self.data.size // SAMPLE, 1) | 1
+        signal, variance = self.data.flat[::step], self.error.flat[::step] ** 2
+        good = ~self.bad.flat[::step] & (self.flags.flat[::step] == 0)
+        good &= np.isfinite(signal + variance)
+        order = np.argsort(signal[good])
+        return np.maximum(signal[good][order], 0), variance[good][order]
+
+    @property
+    def noise(self) -> float:
+        """The error of a faint pixel."""
+        variance = self._sample[1]
+        return float(median(variance[: len(variance) // 3 + 1])) ** 0.5
+
+    @cached_property
+    def slope(self) -> float:
+        """How the variance grows with the signal.
+
+        Pixels that lost reads have a steeper slope. They are left out if flagged, and
+        a low quantile keeps out the rest.
+        """
+        signal, variance = self._sample
+        low, high = slice(len(signal) // 3), slice(2 * len(signal) // 3, None)
+        rise = signal[high] - median(signal[low])
+        slopes = ratio(variance[high] - median(variance[low]), rise, np.nan)
+        return float(np.fmax(quantile(slopes, UNHARMED), 0))
 
 
 def extract_fibers(
-    layout: Layout,
-    data: np.ndarray,
-    error: np.ndarray,
-    bad: np.ndarray,
-    flags: np.ndarray,
-    threads: int,
+    layout: Layout, frame: Frame, background: np.ndarray | None, threads: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return flux, error and flags, (fibers, columns) in the layout's order; NaN if unknown."""
-    slope, half, reach = _photon_slope(data, error, bad, flags), layout.half_width, layout.reach
+    slope, half, reach = frame.slope, layout.half_width, layout.reach
     flux, sigma = np.empty((2, *layout.centers.shape[::-1]))
     union = np.empty(flux.shape, np.uint16)
 
     def work(columns: slice) -> None:
-        values, variance = (
-            np.array(data[:, columns].T, float, order="C"),
-            plain(error[:, columns].T) ** 2,
-        )
-        lost = bad[:, columns].T | ~(np.isfinite(values) & (variance > 0))
-        values[lost], variance[lost] = 0, np.inf
+        values, variance = frame.columns(columns)
+        if background is not None:
+            values -= background[:, columns].T
         starts, profiles = layout.profiles(columns, half)
         out, seen = np.empty((3, *starts.shape)), np.empty(starts.shape, np.uint16)
-        pixel_flags = plain(flags[:, columns].T, np.uint16)
+        pixel_flags = plain(frame.flags[:, columns].T, np.uint16)
         extract(starts, profiles, values, variance, pixel_flags, slope, reach, out, seen)
         out[:2, (out[2] < SMALLEST_SHARE) | ~np.isfinite(out[1])] = np.nan
         flux[:, columns], sigma[:, columns], union[:, columns] = out[0].T, np.sqrt(out[1].T), seen.T

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import find_peaks, peak_widths
 
-from ..base.robust import median, spread
+from ..base.robust import MEDIAN_NOISE, median, spread
 from .tracing import BAND, NEARBY, follow
 
-MEDIAN_NOISE = 1.25  # a median's over a mean's
 PEAK_SIGMA = 10  # so that no peak among thousands of rows is noise
 DEAD = 0.03  # of the brightest peak nearby; a broken fiber passes less
 FWHM = 2.355  # sigma

@@ -31,6 +31,8 @@ WIDTH_DEGREE = 3  # Focus changes slowly along a trace.
 CUTS = 8  # across the detector, whose median outvotes sky lines
 # Fibers are packed about six sigma apart, and sampled by 0.6 to 1.5 pixels for each sigma.
 PACKING, USUAL_WIDTHS = 6, (0.6, 1.5)
+NOISE_SAMPLE, NOISE_LEVELS = 100_000, 20  # pixels, and the levels at which their noise is taken
+LEAST_NOISE = 1e-5  # of the peak, so that a calculated flat has weights too
 WIDTH_SIGMA = 30  # for a height, so that its width is good to a few percent
 
 
@@ -192,3 +194,15 @@ def measure_width(image: np.ndarray, centers: np.ndarray) -> np.ndarray | None:
         widths[k, lit] = np.sqrt(np.maximum(sigma**2 - here.var(axis=0), LEAST_VARIANCE))[lit]
     own = median(widths, axis=0)
     return None if np.isnan(own).all() else np.where(np.isnan(own), median(own), own)
+
+
+def scatter(image: np.ndarray) -> np.ndarray:
+    """Return each pixel's noise, from how much neighbors along the traces differ at its level."""
+    triples = np.lib.stride_tricks.sliding_window_view(image, 3, axis=1)
+    triples = triples[:, :: max(image.size // NOISE_SAMPLE, 1)].reshape(-1, 3)
+    triples = triples[np.isfinite(triples).all(axis=1)]
+    level, bend = triples.mean(axis=1), triples @ [1, -2, 1] / np.sqrt(6)
+    parts = np.array_split(np.argsort(level), int(np.clip(len(level) // 100, 1, NOISE_LEVELS)))
+    noise = np.maximum.accumulate([np.nan_to_num(spread(bend[part])) for part in parts])
+    variance = np.interp(image, [median(level[part]) for part in parts], noise**2)
+    return np.sqrt(variance + (LEAST_NOISE * np.nanmax(np.abs(level), initial=0)) ** 2)

@@ -25,3 +25,6 @@ class Options:
     read_noise: Map | None
     jumps: bool | Number
     lamp: bool | None
+    adapt: bool
+    scattered: bool
+    stripes: bool | Mask | Path

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...core.cube import RampCube
-from . import dark, gain, linearity, mask, noise, reads, reference
+from . import dark, gain, linearity, mask, noise, reads, reference, stripes
 from .options import Options
 
 # Each takes a deferred cube, and returns it unchanged unless the options or its instrument ask.
@@ -17,6 +17,7 @@ CORRECTIONS: tuple[Callable[[RampCube, Options], RampCube], ...] = (
     linearity.apply_linearity,
     dark.apply_dark,  # which is linear only now
     mask.apply_mask,
+    stripes.apply_stripes,
     noise.take_read_noise,  # measured on all that is corrected
     gain.apply_gain,
 )

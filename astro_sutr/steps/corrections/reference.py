@@ -10,6 +10,7 @@ from ...core.cube import RampCube, state_of
 from ...core.state import Geometry
 from ...kernels import bits
 from ...solvers.detector.border import read_border
+from ...solvers.detector.outputs import Readout, from_reference_output
 from ...solvers.detector.reference import reference_correction
 from ...support import arguments
 from ...support.doubts import doubt
@@ -47,8 +48,8 @@ def subtract_reference(
     border : int, optional
         Width of the reference border; 4 if the instrument does not say.
     columns : int, optional
-        Width of the array. Columns beyond it, such as APOGEE's reference output,
-        are cut off unused, since subtracting them would add their read noise.
+        Width of the array. Columns beyond it are cut off. If they are as wide as one output, like
+        APOGEE's reference output, the noise that the array shares with them is subtracted.
     rows : bool, optional
         Whether to correct each row too.
     add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
@@ -95,7 +96,10 @@ def _subtract(
     if min(height, columns) <= 2 * border:
         raise SutrError(f"border={border} leaves nothing of {height} x {columns} pixels.")
 
-    result = cropped(corrected(cube, judged_stream(cube)), columns)
+    stream, shared = judged_stream(cube), None
+    if rows and width - columns == columns // outputs:
+        shared = from_reference_output(stream, Readout(columns, outputs))
+    result = cropped(corrected(cube, stream if shared is None else stream.then(shared)), columns)
     stream = raw_stream(result)
     found = read_border(stream, outputs, border)
     if found.steady and not asked:
@@ -117,7 +121,7 @@ def _subtract(
     state_of(result).pending = stream.then(flag_pixels(edge, bits.MASKED))
     state_of(result).expect(reference=False)
     parameters: dict[str, Any] = {"outputs": outputs, "border": border, "columns": columns}
-    parameters |= {"rows": rows, "edges": edges}
+    parameters |= {"rows": rows, "edges": edges, "reference_output": shared is not None}
     return finish(result, add_keyword, "subtract_reference", **parameters)
 
 

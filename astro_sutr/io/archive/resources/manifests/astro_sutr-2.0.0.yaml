@@ -17,7 +17,7 @@ tags:
   - tag_uri: asdf://astro_sutr/tags/reduction-2.0.0
     schema_uri: asdf://astro_sutr/schemas/reduction-2.0.0
     title: The result of reducing one exposure
-  - tag_uri: asdf://astro_sutr/tags/traces-1.0.0
-    schema_uri: asdf://astro_sutr/schemas/traces-1.0.0
+  - tag_uri: asdf://astro_sutr/tags/traces-2.0.0
+    schema_uri: asdf://astro_sutr/schemas/traces-2.0.0
     title: Fiber traces
 ...

@@ -107,7 +107,7 @@ properties:
     required: [flux, error, mask, flags, unit, meta]
   traces:
     description: The traces that were used.
-    tag: asdf://astro_sutr/tags/traces-1.*
+    tag: asdf://astro_sutr/tags/traces-2.*
   provenance:
     description: How the result came about.
     type: object

@@ -1,0 +1,283 @@
+"""The shift and the profile of fibers, fitted to cuts across them.
+
+The profile is the one that the traces came with, plus a cubic spline in units of each fiber's
+width. In the core, that spline changes across the detector as a quadratic. The wings are the same
+everywhere, since only fibers that outshine their neighbors show them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
+
+from ...kernels.jit import plain
+from ...kernels.pool import ordered_map
+from ...kernels.profiles import add_splines
+from ..base.layout import Layout, resampled
+from ..base.robust import median, quantile, ratio
+from .cuts import Cut, Fit, stripe_variance, usual_gap
+
+Result = TypeVar("Result")
+
+DETECTION = 6.0  # sigma of chi-squared, for a change to be made
+MOST_STEPS = 8  # of either fit; two or three are usual
+SETTLED = 0.1  # of what noise alone would gain, for a further step
+ROUGH, FINE = 0.15, 0.03  # errors of a profile before and after its first correction
+NUDGE = 0.01  # pixels, for a derivative
+SCAN_STEP, FARTHEST, FARTHEST_GAP = 0.5, 4.0, 0.45  # sigma, sigma and gaps that a shift may reach
+SHIFT_PRIOR, TILT_PRIOR = 1.0, 0.1  # pixels, and pixels from the middle to an edge
+LEAST_SHIFT = 0.003  # pixels, which move a hundred-thousandth of a fiber's light to the next
+LEAST_CHANGE = 5e-4  # of the peak, which is a tenth of the error of a flux that fills the well
+FEWEST_ROWS = 12  # in sigma; a narrower frame cannot tell a profile from a background
+CORE_KNOTS, WING_KNOTS = np.arange(0, 4.1, 0.5), np.array([4.75, 6, 7.5, 9.5, 12, 15, 19])  # sigma
+REACH = 22  # pixels; what is scattered farther is smooth enough for the background
+TABLE_STEPS = 5  # between knots, so that straight lines follow the spline to 0.1%
+NODES = 9  # along a trace, likewise for the quadratic
+# How far a profile may be from the one given, over its peak: in the middle, and anywhere.
+CORE_PRIOR, LEAST_PRIOR = 0.1, 2e-5
+CORE_SCALE, RAGGED = 1.0, 0.05  # sigma over which that is smooth, and the share that is not
+# The scale, power and weight of each exponential in the wings.
+WINGS = (2, 1, 1), (4, 1, 1), (8, 1, 1), (4, 2, 0.2), (8, 2, 0.2)
+WING_PRIOR, LOPSIDED = 0.02, 0.2  # about the share of light in each, and of that on one side
+CHANGE_PRIOR = 0.4  # of the core's prior, from the middle of the detector to its edge
+AREA_PRIOR = 1e-3  # The fluxes fix no scale, so the area is held.
+OWN_CENTER, OWN_WIDTH = 0.01, 0.01  # of sigma, by which single fibers may be off
+TERMS = (0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)  # powers of the column and the row
+
+
+def _each(function: Callable[[Cut], Result], cuts: list[Cut], threads: int) -> list[Result]:
+    return list(ordered_map(function, cuts, threads))
+
+
+def _heights(layout: Layout) -> np.ndarray:
+    """Return each fiber's place across the traces, from -1 to 1."""
+    rows = layout.centers[len(layout.centers) // 2]
+    return ratio(2 * rows - rows[0] - rows[-1], rows[-1] - rows[0])
+
+
+def _widths(layout: Layout) -> np.ndarray:
+    """Return sigma (columns, fibers), or for a bare table that of a Gaussian as peaked."""
+    if layout.sigma is not None:
+        return layout.sigma
+    assert layout.table is not None
+    offsets, values = layout.table[0], layout.table[1].mean(axis=1)
+    area = values @ np.gradient(offsets)
+    return np.tile(area / values.max(axis=1) / np.sqrt(2 * np.pi), (len(layout.centers), 1))
+
+
+def _significant(gain: float, terms: float) -> bool:
+    return gain > terms + DETECTION * np.sqrt(2 * max(terms, 1))
+
+
+def _derivative(fit: Fit, layout: Layout, center: float = 0, width: float = 0) -> np.ndarray:
+    """Return how a fit's profiles change with their center, or the logarithm of their width."""
+    columns = fit.cut.columns
+    # Offsets from the same first rows, which a moved center might round to the next.
+    centers = layout.centers[columns] + center * NUDGE
+    sigma = None if layout.sigma is None else layout.sigma[columns] * (1 + width * NUDGE)
+    moved = layout.shapes(columns, centers, sigma, fit.profiles.shape[2] // 2)
+    return (moved - fit.profiles) / NUDGE
+
+
+def _rough_shift(layout: Layout, cuts: list[Cut], width: float) -> float:
+    """Return the shift that puts most light on the traces' centers, to half their width."""
+    farthest = min(FARTHEST * width, FARTHEST_GAP * (usual_gap(layout) or np.inf))
+    steps = int(farthest / (SCAN_STEP * width))
+    shifts, light = np.arange(-steps, steps + 1) * SCAN_STEP * width, 0.0
+    for cut in cuts:
+        image = np.where(np.isinf(cut.variance), np.nan, cut.data / np.sqrt(cut.variance))
+        across = np.nan_to_num(median(image.reshape(len(cut.columns), -1), axis=0))
+        rows = layout.centers[cut.columns].mean(axis=0) + shifts[:, None]
+        light += np.interp(rows, np.arange(len(across)), across, 0, 0).sum(axis=1)
+    gain = np.ravel(light - np.ravel(light)[steps])
+    clear = gain.max() > DETECTION * np.sqrt(2 * len(cuts) * len(layout.order))
+    return float(shifts[gain.argmax()]) if clear else 0.0
+
+
+def fit_shift(layout: Layout, cuts: list[Cut], threads: int) -> tuple[Layout, list[Fit]]:
+    """Move the traces to where the light is, by a plane across the detector, if it is elsewhere."""
+    width, heights = float(np.median(_widths(layout)[0])), _heights(layout)
+    plane = np.array([_rough_shift(layout, cuts, width), 0, 0])
+    prior, along = np.diag(np.array([SHIFT_PRIOR, TILT_PRIOR, TILT_PRIOR]) ** -2.0), layout.along
+
+    def moved() -> Layout:
+        shift = plane[0] + plane[1] * heights + plane[2] * along[:, None]
+        return replace(layout, centers=layout.centers + shift) if plane.any() else layout
+
+    def equations(now: Layout, cut: Cut) -> tuple[Fit, np.ndarray, np.ndarray]:
+        fit = Fit(cut, now, ROUGH, stripes)
+        slope = _derivative(fit, now, center=1)
+        even, tilted = fit.image(slope), fit.image(slope * heights[:, None])
+        matrix, gradient = fit.normal(np.column_stack([even, tilted, even * cut.place]))
+        return fit, matrix / fit.excess, gradient / fit.excess
+
+    stripes = 0.0
+    for _ in range(MOST_STEPS):
+        now = moved()
+        fits, matrices, gradients = zip(*_each(partial(equations, now), cuts, threads), strict=True)
+        gradient = sum(gradients) - prior @ plane
+        step = np.linalg.solve(sum(matrices) + prior, gradient)
+        if not _significant(step @ gradient, len(step)) or np.abs(step).sum() < LEAST_SHIFT:
+            break
+        stripes = stripe_variance(list(fits))
+        plane += np.clip(step, -SCAN_STEP * width, SCAN_STEP * width)
+    return now, list(fits)
+
+
+class _Spline:
+    """The corrections that a profile can get, and their prior."""
+
+    def __init__(self, width: float) -> None:
+        half = np.append(CORE_KNOTS, WING_KNOTS[: max(np.sum(WING_KNOTS * width < REACH), 2)])
+        knots = np.append(-half[:0:-1], half)
+        between = np.arange((len(knots) - 1) * TABLE_STEPS + 1) / TABLE_STEPS
+        self.offsets = np.interp(between, np.arange(len(knots)), knots)
+        # Without the splines at the very ends, the wings fall to zero there.
+        splines = BSpline.design_matrix(self.offsets, np.pad(knots, 3, "edge"), 3)
+        self.table = plain(splines.toarray()[:, 1:-1])
+        z = self.offsets @ self.table / self.table.sum(axis=0)
+        self.core = np.flatnonzero(np.abs(z) < CORE_KNOTS[-1])
+        size = CORE_PRIOR * np.exp(-(z**2) / 4)
+        alike = np.exp(-0.5 * (np.subtract.outer(z, z) / CORE_SCALE) ** 2)
+        core = np.outer(size, size) * alike + np.diag((RAGGED * size) ** 2 + LEAST_PRIOR**2)
+        # A bump in the wings under the next fiber would be that fiber's light, so they are smooth.
+        wings = [weight / scale * np.exp(-(np.abs(z / scale) ** n)) for scale, n, weight in WINGS]
+        wings = WING_PRIOR * np.vstack([wings, LOPSIDED * np.tanh(z / CORE_KNOTS[-1]) * wings])
+        area = np.gradient(self.offsets) @ self.table / AREA_PRIOR
+        own = np.linalg.inv(core + wings.T @ wings) + np.outer(area, area)
+        inner = np.ix_(self.core, self.core)
+        change = (np.linalg.inv(core[inner]) + np.outer(area, area)[inner]) / CHANGE_PRIOR**2
+        self.prior = block_diag(own, *[change] * (len(TERMS) - 1))
+
+    def changes(self, fit: Fit, layout: Layout) -> np.ndarray:
+        """Return what each spline adds to the pixels, times each power of the row."""
+        assert layout.sigma is not None
+        sigma = layout.sigma[fit.cut.columns, :, None]
+        peaks = fit.flux / (sigma[..., 0] * np.sqrt(2 * np.pi))
+        sums = np.zeros((len(fit.cut.data), 3, self.table.shape[1]))
+        z = np.where(fit.inside, fit.offsets / sigma, np.inf)
+        add_splines(z, fit.pixel, peaks, _heights(layout), self.offsets, self.table, sums)
+        core = slice(self.core[0], self.core[-1] + 1)
+        return np.hstack([sums[:, 0], sums[:, 1, core], sums[:, 2, core]])
+
+    def expansion(self, place: float) -> np.ndarray:
+        """Return the matrix from all coefficients to those of `changes`, at one place."""
+        count, core = self.table.shape[1], len(self.core)
+        matrix = np.eye(count + 2 * core, len(self.prior))
+        for k, (along, across) in enumerate(TERMS[3:], start=2):
+            rows = count + np.arange(core) if across else self.core
+            matrix[rows, count + k * core + np.arange(core)] = place**along
+        return matrix
+
+    def values(self, coefficients: np.ndarray, heights: np.ndarray, nodes: int) -> np.ndarray:
+        """Return the correction as a table (fibers, nodes, offsets)."""
+        count, x = self.table.shape[1], np.linspace(-1, 1, nodes)
+        terms = np.stack([np.outer(heights**j, x**i) for i, j in TERMS[1:]], axis=2)
+        changing = coefficients[count:].reshape(len(TERMS) - 1, -1) @ self.table[:, self.core].T
+        return self.table @ coefficients[:count] + terms @ changing
+
+
+def _tabulated(layout: Layout, offsets: np.ndarray) -> Layout:
+    """Return a layout with its profile as a table on these offsets, in units of its width.
+
+    The table has the area of a Gaussian that peaks at 1.
+    """
+    sigma, fibers = _widths(layout), len(layout.order)
+    if layout.table is None:
+        values = np.tile(np.exp(-0.5 * offsets**2), (fibers, NODES, 1))
+    else:
+        own, given = layout.table
+        given = resampled(given, np.linspace(0, 1, max(NODES, given.shape[1])))
+        scales = sigma[0] if layout.sigma is None else np.ones(fibers)
+        values = np.array(
+            [
+                [np.interp(offsets * scale, own, node, 0, 0) for node in fiber]
+                for scale, fiber in zip(scales, given, strict=True)
+            ]
+        )
+        values *= ratio(np.sqrt(2 * np.pi), values @ np.gradient(offsets))[..., None]
+    return replace(layout, sigma=plain(sigma), table=(plain(offsets), plain(values)))
+
+
+def _own_terms(fit: Fit, layout: Layout) -> np.ndarray:
+    """Return each fiber's gradient and curvature for its center and width, (2, 2, fibers)."""
+    weight, terms = fit.weight[fit.pixel] * fit.inside, []
+    for change in (_derivative(fit, layout, center=1), _derivative(fit, layout, width=1)):
+        overlap = ratio(
+            np.sum(weight * change * fit.profiles, 2), np.sum(weight * fit.profiles**2, 2)
+        )
+        change = (change - overlap[..., None] * fit.profiles) * fit.flux[..., None]
+        terms.append(
+            [np.sum(weight * change * x, (0, 2)) for x in (fit.residual[fit.pixel], change)]
+        )
+    return np.array(terms) / fit.excess
+
+
+def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout, list[Fit]] | None:
+    """Return the layout with the profile that some fits' cuts show, or None if its own serves."""
+    cuts, stripes = [fit.cut for fit in first], stripe_variance(first)
+    width = float(np.median(_widths(layout)[0]))
+    if len(cuts[0].data) < FEWEST_ROWS * width * len(cuts[0].columns):
+        return None
+    spline, heights = _Spline(width), _heights(layout)
+    now = start = _tabulated(layout, spline.offsets)
+    assert start.table is not None and start.sigma is not None
+    coefficients, own = np.zeros(len(spline.prior)), np.zeros((2, len(heights)))
+    own_prior = np.array([[OWN_CENTER * width], [OWN_WIDTH]]) ** -2.0
+
+    def equations(now: Layout, tolerance: float, cut: Cut) -> tuple[Fit, np.ndarray, np.ndarray]:
+        fit, expansion = Fit(cut, now, tolerance, stripes), spline.expansion(cut.place)
+        matrix, gradient = fit.normal(spline.changes(fit, now))
+        return fit, expansion.T @ matrix @ expansion / fit.excess, gradient @ expansion / fit.excess
+
+    for count in range(MOST_STEPS + 1):
+        parts = _each(partial(equations, now, FINE if count else ROUGH), cuts, threads)
+        fits, matrices, gradients = zip(*parts, strict=True)
+        gradient = sum(gradients) - spline.prior @ coefficients
+        inverse = np.linalg.inv(sum(matrices) + spline.prior)
+        step, free = inverse @ gradient, np.sum(inverse * sum(matrices))
+        change = spline.values(step, heights, start.table[1].shape[1])
+        light = np.sum([np.abs(fit.flux).sum(axis=0) for fit in fits], axis=0)
+        size = ratio(light @ np.abs(change).max(axis=2).mean(axis=1), light.sum())
+        bar = SETTLED if count else 1  # Once the profile is known to be wrong, it is seen through.
+        shared = _significant(step @ gradient, bar * free) and size > LEAST_CHANGE
+        # Single fibers are judged only once the profile that they share is right, or nearly.
+        moves, single = 0 * own, False
+        if not shared or count == MOST_STEPS // 2:
+            pull, weight = np.sum([_own_terms(fit, now) for fit in fits], axis=0).swapaxes(0, 1)
+            pull -= own_prior * own
+            moves, free = pull / (weight + own_prior), np.sum(weight / (weight + own_prior))
+            size = ratio(light @ np.abs(moves).max(axis=0), light.sum())
+            single = bool(_significant(np.sum(moves * pull), bar * free) and size > LEAST_CHANGE)
+        if not (shared or single) or count == MOST_STEPS:
+            break
+        if shared and not single:
+            coefficients += step
+        else:
+            own += moves
+        stripes = stripe_variance(list(fits))
+        values = start.table[1] + spline.values(coefficients, heights, start.table[1].shape[1])
+        now = replace(
+            start,
+            centers=start.centers + own[0],
+            sigma=start.sigma * np.exp(own[1]),
+            table=(start.table[0], values),
+        )
+    return (now, list(fits)) if count else None
+
+
+def misfit(kept: list[Fit], better: list[Fit]) -> tuple[float, float]:
+    """Return by how much the fluxes of a kept profile are off: in sigma, and as a share.
+
+    Both are for a fiber among the worst, after one factor common to all.
+    """
+    old, new = (np.vstack([fit.flux for fit in fits]) for fits in (kept, better))
+    error = np.vstack([fit.flux_error for fit in better])
+    off = old - new * ratio(np.sum(old * new), np.sum(new * new), 1.0)
+    pulls = np.abs(median(np.where(np.isinf(error), np.nan, off / error), axis=0))
+    share = ratio(np.sum((old - new) * new), np.sum(new * new))
+    return float(quantile(pulls, 0.95)), float(share)

@@ -1,0 +1,124 @@
+"""The smooth light under and between the traces: scattered light, dark current and stripes."""
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solveh_banded
+
+from ...kernels.extraction import between_fibers
+from ...kernels.pool import ordered_map, spans
+from ..base.layout import Layout
+from ..base.robust import CLIP, median, spread
+from .cuts import KNOT_GAPS, spline_basis, usual_gap
+from .extraction import Frame
+
+KNOT_ROWS, CELL_COLUMNS = 20, 32  # the finest scales; a fiber's neighbors hide anything finer
+PIXELS = 2**20  # that are looked at, whose noise adds under 1% to a flux's
+TOLERANCE = 0.01  # of the light in a pixel, for errors of the profile
+STIFFNESS = 10.0 ** np.arange(-1, 5)  # penalties to try, over a coefficient's weight
+DETECTION = 6.0  # sigma
+LEAST_LEVEL = 0.05  # of a pixel's noise; less moves a flux by under a tenth of its error
+LEAST_ROOM = 0.05  # of the weight must lie between the fibers, or they hide the background
+
+
+def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells' middles, and their rows' sums (cells, halves, 3, rows).
+
+    Those are the weighted background, its weight, and the weight that there would be without
+    fibers. The halves are alternate columns, so that one can test a fit to the other.
+    """
+    rows, length = frame.data.shape
+    step = int(np.clip(rows * length // PIXELS, 1, CELL_COLUMNS // 4))
+    half, reach = layout.half_width, layout.reach
+
+    def work(cell: slice) -> tuple[float, np.ndarray]:
+        columns = np.arange(length)[cell][::step]
+        out = np.empty((3, len(columns), rows))
+        profiles = layout.profiles(columns, half)
+        between_fibers(*profiles, *frame.columns(columns), frame.slope, TOLERANCE, reach, out)
+        left, response, weight = out
+        known = weight > 0
+        # Hot pixels and hits stand out from their row, whatever the background is.
+        level = np.nan_to_num(median(np.where(known, left, np.nan), axis=0))
+        pulls = (left - level) * np.sqrt(weight)
+        weight *= np.abs(pulls) < CLIP * np.fmax(spread(pulls[known][::7]), 1)
+        terms = np.array([weight * response * left, weight * response**2, weight])
+        return columns.mean(), np.array([terms[:, k::2].sum(axis=1) for k in range(2)])
+
+    middles, sums = zip(*ordered_map(work, spans(length, CELL_COLUMNS), threads), strict=True)
+    return np.array(middles), np.array(sums)
+
+
+def _bending(count: int) -> sparse.csr_array:
+    bend = sparse.csr_array(np.diff(np.eye(count), 2, axis=0))
+    return bend.T @ bend
+
+
+class _Surface:
+    """Splines down each cell, with penalties on their bending in both directions."""
+
+    def __init__(self, basis: np.ndarray, sums: np.ndarray) -> None:
+        (cells, _, _), count = sums.shape, basis.shape[1]
+        self.basis, self.shape = basis, (cells, count)
+        self.right, self.band = (sums[:, 0] @ basis).ravel(), np.zeros((4, cells, count))
+        for k in range(4):
+            self.band[k, :, : count - k] = sums[:, 1] @ (basis[:, k:] * basis[:, : count - k])
+        self.scale = float(self.band[0].mean())
+
+    def fit(self, down: float, along: float) -> np.ndarray:
+        """Return the background (cells, rows)."""
+        cells, count = self.shape
+        band = np.zeros((max(min(2, cells - 1) * count + 1, 4), cells, count))
+        band[:4] = self.band
+        band[0] += 1e-6 * self.scale
+        for k in range(3):
+            band[k, :, : count - k] += self.scale * down * _bending(count).diagonal(k)
+            if cells > 2:
+                band[k * count, : cells - k] += (
+                    self.scale * along * _bending(cells).diagonal(k)[:, None]
+                )
+        solved = solveh_banded(band.reshape(len(band), -1), self.right, lower=True)
+        return solved.reshape(self.shape) @ self.basis.T
+
+
+def _gain(level: np.ndarray, sums: np.ndarray) -> float:
+    """Return the fall in chi-squared that a background gives."""
+    return float(np.sum(level * (2 * sums[:, 0] - level * sums[:, 1])))
+
+
+def fit_background(layout: Layout, frame: Frame, threads: int) -> np.ndarray | None:
+    """Return the background (rows, columns), or None if there is none to speak of.
+
+    It is as smooth as serves best to predict half of the columns from the rest.
+    """
+    middles, sums = _sums(layout, frame, threads)
+    (rows, length), whole = frame.data.shape, sums.sum(axis=1)
+    if not min(sums[:, :, 1].sum(axis=(0, 2))) > LEAST_ROOM * sums[:, 0, 2].sum():
+        return None
+    basis = spline_basis(rows, max(KNOT_ROWS, KNOT_GAPS * usual_gap(layout)))
+    half, tried = _Surface(basis, sums[:, 0]), {}
+
+    def score(choice: tuple[int, int]) -> float:
+        if choice not in tried:
+            level = half.fit(*STIFFNESS[list(choice)])
+            tried[choice] = _gain(level, sums[:, 1]), np.sum(level**2 * sums[:, 1, 1])
+        return tried[choice][0]
+
+    best = (len(STIFFNESS) // 2,) * 2
+    for move in ((0, -1), (-1, 0), (0, 1), (1, 0)):
+        while True:
+            other = best[0] + move[0], best[1] + move[1]
+            if not 0 <= min(other) <= max(other) < len(STIFFNESS) or score(other) <= score(best):
+                break
+            best = other
+    gain, power = tried[best]
+    # Without a background, the gain would be minus the power, give or take twice its root.
+    if gain + power < 2 * DETECTION * np.sqrt(power):
+        return None
+    level = _Surface(basis, whole).fit(*STIFFNESS[list(best)] / 2)
+    if np.sqrt(np.average(level**2, weights=whole[:, 1])) < LEAST_LEVEL * frame.noise:
+        return None
+    if len(middles) == 1:
+        return np.repeat(level.T, length, axis=1)
+    across = CubicSpline(middles, np.eye(len(middles)), bc_type="natural")(np.arange(length))
+    return level.T @ across.T
