@@ -3,15 +3,18 @@
 from .batch import reduce_files
 from .core.bvector import BVector, ChiSquared
 from .core.cube import RampCube
+from .core.detector import Detector
 from .core.flags import Flag
 from .core.illumination import Illumination
 from .core.image import RateImage
+from .core.persistence import Persistence
 from .core.reduction import Reduction
 from .core.traces import Traces
 from .guider.model import fiber_fraction, guider_bvector
 from .guider.tables import read_guider
 from .io import formats
 from .io.instruments.table import register_instrument
+from .steps.calibrate import calibrate_detector
 from .steps.compare import Comparison, combine_bvectors, compare_bvectors
 from .steps.corrections.dark import subtract_dark
 from .steps.corrections.gain import gain_correct

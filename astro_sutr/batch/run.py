@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
 
+from ..core.detector import Detector
+from ..core.persistence import Persistence
 from ..core.traces import Traces
-from ..io.files import atomic, one_line, partial_pattern
+from ..io.exposures import Job, exposures_in
+from ..io.files import atomic, kind_of, one_line, partial_pattern
 from ..io.instruments import table as instruments
 from ..steps.process import ramp_process
 from ..support import arguments
@@ -19,7 +22,7 @@ from ..support.exceptions import SutrError
 from ..support.paths import local, matches
 from ..support.provenance import text
 from ..support.types import Meta, Path, Paths
-from .plan import Job, plan
+from .history import Taken, in_time_order
 from .worker import Row, Settings, reduce_job, row_for
 
 if TYPE_CHECKING:
@@ -35,6 +38,8 @@ def _absolute(options: dict[str, Any]) -> dict[str, Any]:
     def spelled(value: Any) -> Any:
         if type(value) is dict:
             return _absolute(value)
+        if type(value) is list and all(map(is_path, value)):
+            return list(map(spelled, value))
         known = is_path(value) and any(map(os.path.isfile, matches(value)))
         return os.path.abspath(local(value)) if known else value
 
@@ -59,17 +64,44 @@ def _on_dask(
         return
     # A task, unlike scattered data, is made again when the worker that holds it dies.
     shared = client.submit(_same, settings, pure=False)
-    futures = {client.submit(reduce_job, job, shared, fingerprint, pure=False): job for job in jobs}
+
+    def rows_of(job: Job, future: Any) -> tuple[list[Row], list[Taken]]:
+        try:
+            return future.result()
+        except Exception as error:  # Such as a file that killed every worker that tried it.
+            return [row_for(job, "failed", f"{text(job.paths[0])}: {one_line(error)}")], []
+
+    futures: dict[Any, Job] = {}
+    history: list[Taken] = []
     try:
+        for job in jobs:
+            future = client.submit(reduce_job, job, shared, fingerprint, history, pure=False)
+            futures[future] = job
+            if settings.persistence is not None:  # Each exposure needs those before it.
+                rows, later = rows_of(job, future)
+                history = later or history
+                yield futures.pop(future), rows
         for future in as_completed(futures, loop=client.loop):
-            job = futures[future]
-            try:
-                rows = future.result()
-            except Exception as error:  # Such as a file that killed every worker that tried it.
-                rows = [row_for(job, "failed", f"{text(job.paths[0])}: {one_line(error)}")]
-            yield job, rows
+            yield futures[future], rows_of(futures[future], future)[0]
     finally:
         client.cancel(list(futures))
+
+
+def _here(jobs: list[Job], settings: Settings, fingerprint: str) -> Iterator[tuple[Job, list[Row]]]:
+    history: list[Taken] = []
+    for job in jobs:
+        rows, history = reduce_job(job, settings, fingerprint, history)
+        yield job, rows
+
+
+def _law(options: dict[str, Any]) -> Persistence | None:
+    """Return the law of persistence that a batch is to apply by itself."""
+    detector = options.get("detector")
+    if options.get("previous") is not None or (is_path(detector) and kind_of(detector) != "asdf"):
+        return None
+    return (
+        None if detector is None else arguments.stored("detector", detector, Detector).persistence
+    )
 
 
 def _same(settings: Settings) -> Settings:
@@ -110,6 +142,7 @@ def reduce_files(
     client: "Client | str | None" = None,
     overwrite: bool = False,
     progress: bool = True,
+    persistence: bool = True,
     **options: Any,
 ) -> Table:
     """Reduce many exposures, each to ``output/<stem>.asdf``.
@@ -137,6 +170,10 @@ def reduce_files(
         was made with other options is kept and its exposure fails.
     progress : bool, optional
         Whether to show a progress bar on a terminal.
+    persistence : bool, optional
+        Whether to apply the law of persistence of a ``detector=``. The exposures are then
+        reduced one at a time in the order of their dates, each with those of the batch that
+        came before it as ``previous``.
     **options
         Keywords for `ramp_process`.
 
@@ -171,14 +208,14 @@ def reduce_files(
         instruments.added(),
         conf.max_memory,
         conf.threads,
+        _law(_absolute(options)) if arguments.switch("persistence", persistence) else None,
     )
-    jobs, fingerprint = plan(files, reading.get("instrument")), settings.fingerprint()
+    jobs, fingerprint = exposures_in(files, reading.get("instrument")), settings.fingerprint()
+    ordered = jobs if settings.persistence is None else list(in_time_order(jobs, reading))
     if client is None:
-        results: Iterator[tuple[Job, list[Row]]] = (
-            (job, reduce_job(job, settings, fingerprint)) for job in jobs
-        )
+        results = _here(ordered, settings, fingerprint)
     else:
-        results = _on_dask(client, jobs, settings, fingerprint)
+        results = _on_dask(client, ordered, settings, fingerprint)
     hidden = None if arguments.switch("progress", progress) and len(jobs) > 1 else True
     done = dict(iter(tqdm(results, total=len(jobs), unit="exposure", disable=hidden)))
     rows = [row for job in jobs for row in done[job]]

@@ -5,6 +5,7 @@ import json
 import os
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,11 @@ import numpy as np
 
 from .. import __version__
 from ..core.cube import RampCube
+from ..core.persistence import Persistence
 from ..core.reduction import Reduction, spectrum_arrays_of
 from ..core.traces import Traces
 from ..io.calibrations import kind_by_name
+from ..io.exposures import Job
 from ..io.files import naming, one_line
 from ..io.fits.containers import expand
 from ..io.instruments import table as instruments
@@ -23,10 +26,10 @@ from ..io.reading import SeveralIntegrations
 from ..steps.process import ramp_process
 from ..support.arguments import is_path
 from ..support.config import conf
-from ..support.doubts import note_doubts
+from ..support.doubts import doubt, note_doubts
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, file_record, text
-from .plan import Job
+from .history import Taken, start_of, still_glowing
 
 Row = dict[str, Any]
 
@@ -46,6 +49,7 @@ class Settings:
     instruments: list[dict[str, Any]]
     max_memory: float
     threads: int
+    persistence: Persistence | None = None
 
     def fingerprint(self) -> str:
         """Return a hash of everything but the ramp that decides the result."""
@@ -53,6 +57,8 @@ class Settings:
         def content(value: Any) -> Any:
             if type(value) is dict:
                 return {text(k): content(item) for k, item in value.items() if item is not None}
+            if type(value) is list and all(map(is_path, value)):
+                return list(map(content, value))
             if is_path(value) and os.path.isabs(value):
                 return [
                     (file_record(one, "")["sha256"], kind_by_name(one)) for one in expand(value)
@@ -65,6 +71,7 @@ class Settings:
             content(self.read_options | {"integration": None}),
             content(self.options),
             self.instruments,
+            self.persistence is not None,
         ]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
@@ -111,12 +118,24 @@ def _destination(
 
 
 def _reduce(
-    job: Job, settings: Settings, fingerprint: str, hashes: list[str], integration: int | None
+    job: Job,
+    settings: Settings,
+    fingerprint: str,
+    hashes: list[str],
+    integration: int | None,
+    history: list[Taken],
 ) -> Row:
     chosen = settings.read_options.get("integration") if integration is None else integration
     suffix = "" if chosen is None else f"_int{chosen:03d}"
     path, result = _destination(job, suffix, settings.output, hashes)
-    fingerprint = hashlib.sha256(json.dumps([fingerprint, hashes, chosen]).encode()).hexdigest()
+    reading: dict[str, Any] = settings.read_options | {"integration": chosen}
+    options, parts, undated = settings.options, [fingerprint, hashes, chosen], False
+    if settings.persistence is not None:
+        start = start_of(job, reading)
+        earlier = [] if start is None else still_glowing(history, start, settings.persistence)
+        options, undated = options | {"previous": [str(one) for one in earlier]}, start is None
+        parts.append([one.name for one in earlier])
+    fingerprint = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
     status = "skipped"
     if result is None and path.exists() and not settings.overwrite:
         raise SutrError(f"{text(path)} is damaged or no archive; pass --overwrite to replace it.")
@@ -124,9 +143,10 @@ def _reduce(
         del result
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            reading: dict[str, Any] = settings.read_options | {"integration": chosen}
             cube = RampCube.read(list(job.paths), **reading)
-            result = ramp_process(cube, settings.traces, **settings.options)
+            result = ramp_process(cube, settings.traces, **options)
+            if undated:
+                doubt("The exposure has no date, so no persistence was subtracted.")
         del cube
         others = (text(warning.message) for warning in caught)  # such as astropy's
         result.warnings = list(dict.fromkeys([*result.warnings, *others]))
@@ -136,6 +156,8 @@ def _reduce(
         settings.output.mkdir(parents=True, exist_ok=True)
         result.write(path, settings.overwrite)
         status = "reduced"
+    if (curve := result.bvectors[0]).start is not None:
+        history.append(Taken(path, curve.start + curve.intervals[-1, 1]))
     meta, message = result.image.meta, " ".join(result.warnings)
     if result.provenance.get("fingerprint") != fingerprint:
         status = "failed"
@@ -151,15 +173,21 @@ def _reduce(
     }
 
 
-def reduce_job(job: Job, settings: Settings, fingerprint: str) -> list[Row]:
-    """Reduce every integration of an exposure; a failure becomes a row, not an error."""
+def reduce_job(
+    job: Job, settings: Settings, fingerprint: str, history: Sequence[Taken] = ()
+) -> tuple[list[Row], list[Taken]]:
+    """Reduce every integration of an exposure; a failure becomes a row, not an error.
+
+    Also returns the ``history`` of the batch, with this exposure added.
+    """
+    history = list(history)
     hashes: list[str] = []
 
     def attempt(integration: int | None) -> list[Row]:
         try:
             with naming(job.paths[0]):
                 hashes[:] = hashes or [file_record(path, "ramp")["sha256"] for path in job.paths]
-                return [_reduce(job, settings, fingerprint, hashes, integration)]
+                return [_reduce(job, settings, fingerprint, hashes, integration, history)]
         except SeveralIntegrations as several:
             count = several.count
         except Exception as error:
@@ -177,4 +205,4 @@ def reduce_job(job: Job, settings: Settings, fingerprint: str) -> list[Row]:
         for entry in settings.instruments:
             if entry not in instruments.added():
                 instruments.register_instrument(entry)
-        return attempt(None)
+        return attempt(None), history

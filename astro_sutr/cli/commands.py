@@ -9,17 +9,28 @@ import numpy as np
 
 from ..batch import reduce_files
 from ..core.cube import RampCube
+from ..core.detector import Detector
 from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.traces import Traces
 from ..io.archive.files import read_archive
 from ..io.files import atomic, kind_of, naming, one_line, refuse_existing
 from ..io.fits.containers import expand, open_files
+from ..steps.calibrate import calibrate_detector
 from ..steps.process import ramp_process
 from ..steps.traces import find_traces
 from ..support.exceptions import SutrError
 from . import report
-from .options import existing, exposure_options, output_folder, save_figure
+from .options import (
+    existing,
+    exposure_options,
+    frame_options,
+    output_folder,
+    reading_options,
+    save_figure,
+)
+
+PAGE = 11.7, 8.3  # inches
 
 
 def _refuse_early(args: Namespace, *paths: Any) -> None:
@@ -37,7 +48,7 @@ def demo(args: Namespace) -> None:
 
 def simulate(args: Namespace) -> None:
     """Write a simulated exposure, its traces and its true rates."""
-    from ..simulate import fiber_exposure, fiber_flat
+    from ..simulate import Flaws, fiber_exposure, fiber_flat
 
     path = Path(args.output)
     path = path / "simulated.fits" if path.is_dir() else path
@@ -47,7 +58,13 @@ def simulate(args: Namespace) -> None:
     _refuse_early(args, path, traces, truth, *[flat] * args.flat)
     rng = np.random.default_rng(args.seed)
     exposure = fiber_exposure(
-        args.fibers, args.columns, args.reads, cloud=args.cloud, dark=0, seed=rng
+        args.fibers,
+        args.columns,
+        args.reads,
+        cloud=args.cloud,
+        dark=0,
+        flaws=Flaws.realistic() if args.realistic else None,
+        seed=rng,
     )
     files: dict[Path, Any] = {
         path: exposure.cube,
@@ -64,10 +81,16 @@ def simulate(args: Namespace) -> None:
 def reduce(args: Namespace) -> int:
     """Reduce files, and return 1 if any failed."""
     with exposure_options(args) as (reading, processing):
+        fibers = args.traces
+        if args.refine and fibers is not None:
+            fibers = Traces.read(fibers, refine=True)
         summary = reduce_files(
             args.files,
             args.output,
-            args.traces,
+            fibers,
+            persistence=args.persistence,
+            adapt=args.adapt,
+            scattered=args.scattered,
             read_options=reading,
             client=args.scheduler,
             overwrite=args.overwrite,
@@ -123,6 +146,30 @@ def traces(args: Namespace) -> None:
     print(f"Wrote {args.output}: {found!r}")
 
 
+def calibrate(args: Namespace) -> None:
+    """Calibrate a detector, and write it with its report."""
+    from matplotlib.figure import Figure
+
+    from ..plots.detector import detector_sheet
+    from .info import describe_detector
+
+    path = Path(args.output)
+    path = path / "detector.asdf" if path.is_dir() else path
+    sheet = path.with_name(f"{path.stem}_report.png")
+    _refuse_early(args, path, sheet)
+    if not path.parent.is_dir():
+        raise SutrError(f"{path.parent}: no such folder; create it first.")
+    with reading_options(args) as reading:
+        detector = calibrate_detector(
+            args.darks, args.flats, bright=args.bright, read_options=reading, **frame_options(args)
+        )
+    detector.write(path, overwrite=args.overwrite)
+    save_figure(
+        detector_sheet(detector, figure=Figure(PAGE, layout="constrained")), sheet, args.overwrite
+    )
+    print(f"Wrote {path} and {sheet}:", *describe_detector(detector), sep="\n  ")
+
+
 def info(args: Namespace) -> int:
     """Describe files, and return 1 if any cannot be read."""
     from .info import describe_file
@@ -143,12 +190,16 @@ def plot(args: Namespace) -> None:
     """Draw an archive's quality sheet."""
     from matplotlib.figure import Figure
 
-    from ..plots import quality_sheet
+    from ..plots import detector_sheet, quality_sheet
 
     path = Path(args.output or Path(args.archive).with_suffix(".png"))
     _refuse_early(args, path)
-    figure = Figure((11.7, 8.3), layout="constrained")
-    save_figure(quality_sheet(Reduction.read(args.archive), figure=figure), path, args.overwrite)
+    item, figure = (
+        read_archive(args.archive, (Reduction, Detector)),
+        Figure(PAGE, layout="constrained"),
+    )
+    draw: Any = quality_sheet if isinstance(item, Reduction) else detector_sheet
+    save_figure(draw(item, figure=figure), path, args.overwrite)
     print(f"Wrote {path}")
 
 

@@ -9,6 +9,7 @@ from astropy import log
 
 from ..core.bvector import BVector
 from ..core.cube import RampCube, state_of
+from ..core.detector import Detector
 from ..core.flags import Flag
 from ..core.image import RateImage
 from ..core.reduction import Reduction
@@ -52,6 +53,9 @@ def _image(image: RateImage) -> list[str]:
         "SUTRVAR": "variability",
         "SUTRSKY": "sky variability",
         "SUTRCHI2": "median chi2 / expected",
+        "SUTRSHFT": "shift of the traces",
+        "SUTRBACK": "mean background under the traces",
+        "SUTRPERS": "most persistence subtracted",
     }
     lines += [f"{label}: {image.meta[key]}" for key, label in labels.items() if key in image.meta]
     return [*lines, "steps: " + ", ".join(step["step"] for step in logged_steps(image.meta))]
@@ -71,6 +75,14 @@ def _reduction(result: Reduction) -> list[str]:
     ]
 
 
+def describe_detector(detector: Detector) -> list[str]:
+    """Return lines about a detector."""
+    from ..plots.detector import summary  # matplotlib is slow to load
+
+    unknown = [f"Not determined, {name}: {why}" for name, why in detector.undetermined.items()]
+    return summary(detector) + unknown
+
+
 def _raw(path: str, **options: Any) -> list[str]:
     try:
         return _cube(RampCube.read(path, **options), "read_time" not in options)
@@ -83,8 +95,13 @@ def _raw(path: str, **options: Any) -> list[str]:
 def describe_file(path: str) -> list[str]:
     """Return lines about an archive, a rate image or a raw file."""
     if kind_of(path) == "asdf" or path.endswith(".asdf"):
-        item = read_archive(path, (Reduction, RateImage, RampCube, BVector, Traces))
-        lines: dict[type, Any] = {Reduction: _reduction, RateImage: _image, RampCube: _cube}
+        item = read_archive(path, (Reduction, RateImage, RampCube, BVector, Traces, Detector))
+        lines: dict[type, Any] = {
+            Reduction: _reduction,
+            RateImage: _image,
+            RampCube: _cube,
+            Detector: describe_detector,
+        }
         return lines[type(item)](item) if type(item) in lines else [repr(item)]
     if kind_of(path) is None:
         found = open_files(expand(path), None, None)

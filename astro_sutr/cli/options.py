@@ -11,7 +11,7 @@ from typing import Any
 
 import astropy.units as u
 
-from ..io.files import atomic
+from ..io.files import atomic, kind_of
 from ..io.instruments.table import register_instrument
 from ..support import arguments, units
 from ..support.config import conf
@@ -49,8 +49,8 @@ def _linearity(args: Namespace) -> dict[str, Any] | None:
 
 
 @contextmanager
-def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """Yield the keywords for `RampCube.read` and for `ramp_process`, with `conf` set."""
+def reading_options(args: Namespace) -> Iterator[dict[str, Any]]:
+    """Yield the keywords for `RampCube.read`, with `conf` set."""
     if args.instruments:
         register_instrument(args.instruments)
     measure = args.read_noise == "measure"
@@ -61,22 +61,10 @@ def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str
         if measure
         else _number_or_file("--read-noise", args.read_noise, u.electron),
         "saturation": _number_or_file("--saturation", args.saturation, u.one),
-        "detector": existing("--detector", args.detector),
         **{
             key: getattr(args, key)
             for key in ("unit", "instrument", "integration", "newest_first", "falling")
         },
-    }
-    geometry = {
-        key: getattr(args, key) for key in ("outputs", "border") if getattr(args, key) is not None
-    }
-    processing = {
-        "read_noise": "measure" if measure else None,
-        "reference": geometry if geometry and args.reference is not False else args.reference,
-        "linearity": _linearity(args),
-        "dark": _number_or_file("--dark", args.dark, units.RATE),
-        "mask": existing("--mask", args.mask),
-        **{key: getattr(args, key) for key in ("drop", "drop_last", "bad_reads", "jumps")},
     }
     threads = conf.threads if args.threads is None else arguments.whole("--threads", args.threads)
     memory = (
@@ -85,6 +73,39 @@ def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str
         else 1e9 * arguments.positive("--max-memory", args.max_memory)
     )
     with conf.set_temp("threads", threads), conf.set_temp("max_memory", memory):
+        yield reading
+
+
+def frame_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords on reads and reference pixels."""
+    geometry = {
+        key: getattr(args, key) for key in ("outputs", "border") if getattr(args, key) is not None
+    }
+    reference = geometry if geometry and args.reference is not False else args.reference
+    return {"drop": args.drop, "reference": reference}
+
+
+@contextmanager
+def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Yield the keywords for `RampCube.read` and for `ramp_process`, with `conf` set."""
+    processing = frame_options(args) | {
+        "read_noise": "measure" if args.read_noise == "measure" else None,
+        "linearity": _linearity(args),
+        "dark": _number_or_file("--dark", args.dark, units.RATE),
+        "mask": existing("--mask", args.mask),
+        "stripes": args.stripes
+        if isinstance(args.stripes, bool)
+        else existing("--stripes", args.stripes),
+        **{key: getattr(args, key) for key in ("drop_last", "bad_reads", "jumps")},
+    }
+    with reading_options(args) as reading:
+        if kind_of(detector := existing("--detector", args.detector)) != "asdf":
+            reading["detector"] = detector
+        else:  # It takes the place of the cube's calibrations, but not of those on this line.
+            processing["detector"] = detector
+            for key in ("gain", "read_noise", "saturation"):
+                if (value := reading[key]) is not None:
+                    processing[key] = value
         yield reading, processing
 
 

@@ -17,7 +17,7 @@ def _seed(word: str) -> int:
     return abs(int(word))
 
 
-def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (these override the header)").add_argument
     add("--read-time", type=float, metavar="S", help="seconds between single reads")
     add("--gain", metavar="X|MAP", help="electrons per adu, or a FITS map")
@@ -26,17 +26,28 @@ def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
     add("--unit", choices=["adu", "electron"], help="unit of the reads")
     add("--instrument", metavar="NAME", help="instrument, if the header does not tell")
     add("--instruments", metavar="TOML", help="file that describes further instruments")
-    add("--detector", metavar="FITS", help="APOGEE apDetector file")
     add("--integration", type=int, metavar="N", help="only this integration, counted from 0")
     add("--newest-first", action="store_true", default=None, help="reads are stored in reverse")
     add("--falling", action="store_true", default=None, help="counts fall with light")
 
-    add = parser.add_argument_group("calibration").add_argument
+    add("--threads", type=int, metavar="N", help="threads to compute on (default: all cores)")
+    add("--max-memory", type=float, metavar="GB", help="memory for the reads (default: 1)")
+
+
+def _add_frame_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reads and reference pixels").add_argument
     add("--drop", type=int, metavar="N", help="reads to drop from the start")
-    add("--drop-last", type=int, metavar="N", help="reads to drop from the end")
     add("--reference", action=argparse.BooleanOptionalAction, help="subtract reference pixels")
     add("--outputs", type=int, metavar="N", help="number of outputs, for --reference")
     add("--border", type=int, metavar="N", help="width of the reference border")
+
+
+def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
+    _add_reading_options(parser)
+    _add_frame_options(parser)
+    add = parser.add_argument_group("calibration").add_argument
+    add("--detector", metavar="FILE", help="from astro-sutr calibrate, or APOGEE's apDetector")
+    add("--drop-last", type=int, metavar="N", help="reads to drop from the end")
     add("--linearity", metavar="C0,C1,..|FITS", help="polynomial that corrects the counts")
     add(
         "--bias", type=_bias, metavar="X|extrapolate", help="level at reset in adu, for --linearity"
@@ -50,8 +61,14 @@ def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
         help="do not look for corrupt reads",
     )
     add("--no-jumps", dest="jumps", action="store_false", help="do not look for cosmic rays")
-    add("--threads", type=int, metavar="N", help="threads to compute on (default: all cores)")
-    add("--max-memory", type=float, metavar="GB", help="memory for the reads (default: 1)")
+    add(
+        "--stripes",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FITS",
+        help="subtract 1/f noise, as unlit pixels show it; a map may mark those",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -99,6 +116,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="share of light that the cloud takes (default: 0.6)",
     )
     add("--flat", action="store_true", help="also write a lamp flat through the same fibers")
+    add(
+        "--realistic",
+        action="store_true",
+        help="with the flaws of a real detector and spectrograph",
+    )
     add("--seed", type=_seed, help="seed of the random numbers")
 
     sub = command("reduce", "reduce raw files to ASDF archives", "folder for the archives", ".")
@@ -124,6 +146,20 @@ def build_parser() -> argparse.ArgumentParser:
         help="mean (default), max, median or a reference interval",
     )
     add("--regions", metavar="FITS", help="for an image, labeled regions that each get a curve")
+    add("--refine", action="store_true", help="measure the profile even if the traces give one")
+    add("--no-adapt", dest="adapt", action="store_false", help="use the traces just as they are")
+    add(
+        "--no-scattered",
+        dest="scattered",
+        action="store_false",
+        help="leave the light between the traces",
+    )
+    add(
+        "--no-persistence",
+        dest="persistence",
+        action="store_false",
+        help="leave the persistence that --detector predicts",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     _add_exposure_options(sub)
 
@@ -134,6 +170,24 @@ def build_parser() -> argparse.ArgumentParser:
     add("--expected", metavar="TRACES", help="earlier traces, to number the fibers by")
     add("--vertical", action="store_true", help="spectra run down the columns")
     _add_exposure_options(sub)
+
+    sub = command(
+        "calibrate",
+        "measure a detector on its raw darks and flats",
+        "ASDF file; its report goes beside it",
+        "detector.asdf",
+    )
+    add = sub.add_argument
+    add("--darks", nargs="+", required=True, metavar="FILE", help="raw darks")
+    add("--flats", nargs="+", required=True, metavar="FILE", help="raw flats")
+    add(
+        "--bright",
+        nargs="+",
+        metavar="FILE",
+        help="other exposures that darks follow, for persistence",
+    )
+    _add_reading_options(sub)
+    _add_frame_options(sub)
 
     add = command("info", "describe raw files and archives").add_argument
     add("files", nargs="+", metavar="FILE")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..support import arguments, stored
 from ..support.exceptions import SutrError
-from ..support.provenance import logged_steps, stamp, text
+from ..support.provenance import describe, logged_steps, stamp, text
 from ..support.types import Meta, Numbers, Path
 from .bvector import BVector
 from .extracted import SpectrumArrays
@@ -154,3 +154,8 @@ def spectrum_arrays_of(result: Reduction) -> SpectrumArrays | None:
     if spectra is None or isinstance(spectra, SpectrumArrays):
         return spectra
     return SpectrumArrays.from_list(spectra)
+
+
+@describe.register
+def _describe(result: Reduction) -> dict[str, Any]:
+    return describe({"image": result.image, "start": result.bvectors[0].start})

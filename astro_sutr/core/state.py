@@ -91,6 +91,7 @@ class State:
     ``inputs`` are the files that it came from, ``layout`` says how to read its dark, and
     ``history`` lists the calls that made it. A cube's reads may be ``pending`` in a stream,
     which may have ``judged`` saturation; see `steps.streams` for that and for ``deferred``.
+    What was subtracted from a deferred cube adds ``rate_variance`` to that of its rates.
     """
 
     reads: Reads
@@ -102,6 +103,7 @@ class State:
     pending: Stream | None = None
     judged: bool = False
     deferred: bool = False
+    rate_variance: np.ndarray | None = None
 
     def expect(self, **changes: Any) -> None:
         """Change some `Defaults`."""

@@ -204,6 +204,8 @@ def load_calibration(name: str, value: Any, cube: RampCube) -> Any:
 def apply_detector(cube: RampCube, path: Any) -> None:
     """Give a cube the noise, gain and linearity of an APOGEE ``apDetector`` file."""
     with naming(path):
+        if kind_of(path) == "asdf":
+            raise SutrError("this is no apDetector file; give a Detector to ramp_process.")
         for name in ("read_noise", "gain"):
             setattr(cube, name, _fitted(name, detector_value(path, name) * _UNITS[name], cube))
         response = detector_value(path, "linearity") if len(scan(path)) > 3 else np.ones((1, 1))

@@ -9,6 +9,7 @@ from astropy.io import registry
 
 from ..core.bvector import BVector
 from ..core.cube import RampCube
+from ..core.detector import Detector
 from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.traces import Traces, inputs_of
@@ -76,6 +77,7 @@ FORMATS = [
     Format(Traces, "hdf5", partial(_read_traces, apogee_traces.read_hdf5_traces)),
     Format(Traces, "fits", partial(_read_traces, apogee_traces.read_epsf_traces)),
     Format(BVector, "asdf", _archived(BVector), write_archive, ASDF),
+    Format(Detector, "asdf", _archived(Detector), write_archive, ASDF),
     Format(Reduction, "asdf", _archived(Reduction), write_archive, ASDF),
 ]
 

@@ -2,9 +2,11 @@
 
 from .corner import plot_corner
 from .curves import plot_bvector, plot_chi2, plot_fibers, plot_guider, plot_ramp
+from .detector import detector_sheet
 from .sheet import quality_sheet
 
 __all__ = [
+    "detector_sheet",
     "plot_bvector",
     "plot_chi2",
     "plot_corner",

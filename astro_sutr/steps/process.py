@@ -1,12 +1,14 @@
 """The whole job, from reads to spectra."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..core.cube import CALIBRATIONS, RampCube, state_of
+from ..core.detector import Detector
 from ..core.extracted import SpectrumArrays
 from ..core.illumination import Illumination
 from ..core.image import RateImage
@@ -21,6 +23,7 @@ from ..support.types import Keyword, Map, Mask, Meta, Normalization, Number, Num
 from ..support.unpacking import unpack
 from .audit import audit
 from .compare import warn_of_decline
+from .corrections.detector import check_range, with_detector
 from .corrections.options import Options
 from .corrections.order import CORRECTIONS
 from .fibers import spectrum_arrays
@@ -85,6 +88,8 @@ def ramp_process(
     model: str = "auto",
     normalize: Normalization = "mean",
     regions: Numbers | Path | None = None,
+    detector: Detector | Path | None = None,
+    previous: Reduction | Path | Sequence[Reduction | Path] | None = None,
     drop: int | None = None,
     drop_last: int | None = None,
     bad_reads: bool = True,
@@ -124,6 +129,12 @@ def ramp_process(
         The scale of b and the rates. By default a rate is the exposure's average.
     regions : array of int, optional
         For an image, labeled regions that each get a curve.
+    detector : `Detector` or path-like, optional
+        From `calibrate_detector`, or an APOGEE ``apDetector`` file. Its calibrations take the
+        place of the cube's, and yield to the keywords below; masks add up.
+    previous : `Reduction`, path-like or a list of them, optional
+        Earlier exposures of this detector. Their persistence is subtracted by the ``detector``'s
+        law, and its uncertainty is added to the errors. All need their dates.
     drop, drop_last : int, optional
         Reads to drop from the start and from the end. By default, the instrument's numbers.
     bad_reads : bool, optional
@@ -171,10 +182,12 @@ def ramp_process(
     traces = None if traces is None else arguments.stored("traces", traces, Traces)
     history, whole = list(state_of(cube).history), describe(cube)
     with collecting() as doubts:
+        cube, filled = with_detector(cube, options)
         cube = deferred(cube)
         for correction in CORRECTIONS:
-            cube = correction(cube, options)
-        light, image, spectra = _reduce(cube, traces, options)
+            cube = correction(cube, filled)
+        light, image, spectra = _reduce(cube, traces, filled)
+        check_range(cube, image, filled)
     state = state_of(cube)
     earlier = [one for record in state.inputs for one in record.get("warnings", [])]
     doubts = list(dict.fromkeys(earlier + doubts))

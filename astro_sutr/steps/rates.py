@@ -6,7 +6,7 @@ import numpy as np
 from astropy.nddata import StdDevUncertainty
 
 from ..core.bvector import BVector, as_curve, matching
-from ..core.cube import RampCube
+from ..core.cube import RampCube, state_of
 from ..core.illumination import Illumination, plan_of
 from ..core.image import RateImage
 from ..kernels.pool import serial_blas
@@ -22,7 +22,7 @@ from ..support.types import (
     Path,
 )
 from .joint import background_curve
-from .streams import frame_shape, ramps_of
+from .streams import as_map, frame_shape, ramps_of
 
 
 def curve_map(cube: RampCube, b: Any, background: Any) -> CurveMap:
@@ -137,6 +137,8 @@ def fit_ramp(
     if shared_error:
         np.hypot(values[1], shared_error, out=values[1])
 
+    if (extra := state_of(cube).rate_variance) is not None:
+        values[1] = np.sqrt(values[1] ** 2 + as_map(cube, extra).ravel())
     meta, shape = cube.meta.copy(), cube.shape[1:]
     meta["SUTRTIME"] = float(timing.dt[seen].sum())
     logged = {"weighting": weighting, "propagate": propagate, "fallback": fallback}

@@ -125,7 +125,13 @@ def rerun(result: Reduction | Path, cube: RampCube | None = None, **changes: Any
     if "cube" in record:
         _check_cube(cube, record["cube"])
     options = {name: value for name, value in record["options"].items() if name not in changes}
-    used = {name for name, value in options.items() if isinstance(value, str | Mapping)}
+    used = {name for name, value in options.items() if isinstance(value, str | Mapping | list)}
     _check_files([one for one in record["inputs"] if one.get("role") in used])
+    for name in ("detector", "previous"):
+        items = options.get(name) or []
+        if any(
+            isinstance(item, Mapping) for item in (items if isinstance(items, list) else [items])
+        ):
+            raise SutrError(f"{name} is known only by checksums; give it again as {name}=.")
     options.update(changes)
     return ramp_process(cube, options.pop("traces", result.traces), **options)

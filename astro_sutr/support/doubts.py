@@ -1,5 +1,6 @@
 """Doubts about a result: each is warned of at once, and kept for whoever is collecting."""
 
+import logging
 import os
 import re
 import warnings
@@ -9,15 +10,20 @@ from contextvars import ContextVar
 from inspect import currentframe
 from typing import Any
 
+from astropy import log
+
 from .exceptions import SutrWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # Unlike Python's record of warnings, this is per thread and blind to the user's filters.
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def doubt(message: str) -> None:
     """Warn, in the name of the code that called this package."""
+    if _silent.get():
+        return
     for found in _collectors.get():
         if message not in found:
             found.append(message)
@@ -28,6 +34,18 @@ def doubt(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SutrWarning, stacklevel=level)
+
+
+@contextmanager
+def silence(wanted: bool = True) -> Iterator[None]:
+    """Drop the doubts and notes of work that repeats, or whose result only serves another."""
+    token, level = _silent.set(wanted), log.level
+    log.setLevel(max(level, logging.WARNING) if wanted else level)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+        log.setLevel(level)
 
 
 @contextmanager

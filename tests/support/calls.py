@@ -70,6 +70,7 @@ def table():
     trace_keywords = {
         "sigma": Numbers(np.array([1.0, 1.25]), u.pix),
         "integrated": Numbers(True),
+        "refine": Numbers(True),
         "profile": (Other(([-2.0, 0, 2] * u.pix, [0.0, 1, 0])), {"sigma": None}),
         "wavelength": Measured(1.5 + np.arange(32.0).reshape(2, 16) / 64, u.um),
         "sky": Numbers(np.array([False, True])),
@@ -83,7 +84,75 @@ def table():
     seeing = {"seeing": Numbers(0.125), "jitter": Numbers(0.25, u.pix)}
     full = {"saturation": Numbers(900.0, E), "spill": Numbers(0.5)}
     spectrum = Numbers(np.arange(1.0, 9), free=True)
+    law = sutr.Persistence([500, 1000] * E, [1, 1.5] * RATE)
+    (detector := sutr.Detector(coupling=0.0, persistence=law)).write("d.asdf", overwrite=True)
+    darks, flats = (
+        [
+            simulate.calibration_exposure(
+                SHAPE, 10, brightness=level, flaws=simulate.Flaws(gain=2), seed=level + k
+            ).cube
+            for k in range(3)
+        ]
+        for level in (0, 3000)
+    )
     return {
+        "Detector": {
+            "gain": gain,
+            "read_noise": noise,
+            "dark": Measured(0.5 * ones, RATE),
+            "dark_error": Measured(0.25 * ones, RATE),
+            "saturation": level,
+            **dict.fromkeys(["hot", "dead", "telegraph", "mask"], bad),
+            "linearity": Numbers(np.array([0, 1, 2.0**-16])),
+            "linear_to": Measured(4096.0, u.adu),
+            "settling": Other(([1, 2] * u.s, [0, 8] * u.adu)),
+            "coupling": Numbers(0.125),
+            "persistence": Other(law),
+            "reference": Numbers(True),
+            "undetermined": Other({"gain": "No light."}),
+            "provenance": meta,
+        },
+        "Detector.read": {"path": Other("d.asdf"), "format": Other("asdf")},
+        "Detector.write": {"self": detector, **writing},
+        "Persistence": {
+            "fluence": Measured(np.array([512.0, 1024]), E),
+            "rate": Measured(np.array([1, 1.5]), RATE),
+            "time": Measured(64.0, u.s),
+            "power": Numbers(1.5),
+            "delay": step,
+            "error": Numbers(0.125),
+            "scale": Numbers(ones),
+        },
+        "Persistence.at": {
+            "self": law,
+            "fluence": Measured(light, E),
+            "since": Measured(64.0, u.s),
+        },
+        "calibrate_detector": {
+            "darks": Other(darks),
+            "flats": Other(flats),
+            "bright": Other(None),
+            "drop": Numbers(1),
+            "reference": Other(False),
+            "read_options": Other({}),
+        },
+        "refine_traces": {"image": Other(image), "traces": Other(traces), **log},
+        "subtract_stripes": {
+            **on_cube,
+            "where": Numbers(light < 20, free=True),
+            "outputs": Numbers(2),
+            **log,
+        },
+        "plots.detector_sheet": {"detector": Other(detector), "figure": Other(None)},
+        "simulate.calibration_exposure": {
+            "shape": Numbers(np.array([4, 8])),
+            **scene,
+            "brightness": Numbers(64.0, E),
+            "dark": Numbers(0.5, E),
+            "saturation": full["saturation"],
+            "flaws": Other(simulate.Flaws(hot=0.1)),
+            "previous": Other(None),
+        },
         "BVector": {
             "value": factors,
             "covariance": Numbers(np.eye(5) / 64),
@@ -145,7 +214,13 @@ def table():
             **log,
         },
         "error_inflation": {"image": Other(image), "where": where},
-        "extract_spectra": {"image": Other(image), "traces": Other(traces), **log},
+        "extract_spectra": {
+            "image": Other(image),
+            "traces": Other(traces),
+            "adapt": Numbers(False),
+            "scattered": Numbers(False),
+            **log,
+        },
         "fiber_fraction": {
             "fwhm": Measured(np.array([1.0, 2]), u.arcsec),
             "fiber_diameter": Measured(2.0, u.arcsec),
@@ -225,6 +300,11 @@ def table():
             "gain": gain,
             "read_noise": noise,
             "jumps": Numbers(3.5),
+            "stripes": Numbers(False),
+            "adapt": Numbers(False),
+            "scattered": Numbers(False),
+            "detector": Other(detector),
+            "previous": Other([]),
             "lamp": Numbers(False),
             **log,
         },
@@ -243,6 +323,7 @@ def table():
             "client": Other(None),
             "overwrite": Numbers(False),
             "progress": Numbers(False),
+            "persistence": Numbers(False),
         },
         "register_instrument": {"definition": Other({"name": "Cam"})},
         "rerun": {"result": Other(result), "cube": Other(cube)},
@@ -310,6 +391,10 @@ def table():
             **dict.fromkeys(["telegraph", "coupling", "nonlinearity"], Numbers(0.125)),
             **dict.fromkeys(["persistence", "wings", "scattered"], Numbers(0.125)),
             "shift": Numbers(0.25, u.pix),
+            "apogee_profile": Numbers(True),
+            **dict.fromkeys(["hot", "dead"], Numbers(0.125)),
+            "gain": Numbers(2.0, GAIN),
+            "serial": Numbers(2),
         },
         "simulate.fiber_flat": {
             "exposure": Other(simulate.fiber_exposure(2, 8, 3, seed=1)),

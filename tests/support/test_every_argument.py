@@ -27,9 +27,8 @@ def public():
             name = f"{module.__name__}.{name}".removeprefix("astro_sutr.")
             if inspect.isfunction(item):
                 found[name] = item
-            elif hasattr(item, "read") or hasattr(
-                item, "__post_init__"
-            ):  # Others are just returned.
+            # Other classes are just returned.
+            elif any(hasattr(item, key) for key in ("read", "__post_init__", "at")):
                 methods = (key for key in vars(item) if key[0] != "_")
                 found[name] = item
                 found |= {f"{name}.{key}": getattr(item, key) for key in methods}

@@ -14,6 +14,7 @@ MANIFESTS = ("astro_sutr-2.0.0", "astro_sutr-1.0.0")
 
 _CLASSES = {
     "bvector": "astro_sutr.core.bvector.BVector",
+    "detector": "astro_sutr.core.detector.Detector",
     "ramp_cube": "astro_sutr.core.cube.RampCube",
     "rate_image": "astro_sutr.core.image.RateImage",
     "reduction": "astro_sutr.core.reduction.Reduction",

@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 from astropy.time import Time
 
+from ...core import detector, persistence
 from ...core.bvector import BVector, Clock, trusted
 from ...core.cube import CALIBRATIONS, RampCube, state_of
 from ...core.extracted import SpectrumArrays
@@ -298,3 +299,46 @@ def reduction_from_tree(node: Tree) -> Reduction:
         # Version 1 kept them only for a batch, in the provenance.
         warnings=node.get("warnings", node["provenance"].get("warnings", [])),
     )
+
+
+def _quantities(item: Any, names: Any) -> Tree:
+    """Return attributes, with those that have units in their stored form."""
+    values = {name: getattr(item, name) for name in names}
+    return _present(
+        **{k: _quantity_to_tree(v) if isinstance(v, u.Quantity) else v for k, v in values.items()}
+    )
+
+
+def _keywords(node: Tree, names: Any) -> Tree:
+    """Undo `_quantities`."""
+
+    def value(name: str) -> Any:
+        if isinstance(node[name], Mapping):
+            return _quantity(node, name) if "unit" in node[name] else node[name]
+        return _array(node, name) if hasattr(node[name], "shape") else node[name]
+
+    return {name: value(name) for name in names if name in node}
+
+
+def detector_to_tree(item: detector.Detector) -> Tree:
+    """Store a `Detector`."""
+    tree = _quantities(item, detector.FIELDS)
+    if item.persistence is not None:
+        tree["persistence"] = _quantities(item.persistence, persistence.FIELDS)
+    if item.settling is not None:
+        tree["settling"] = dict(
+            zip(("times", "offsets"), map(_quantity_to_tree, item.settling), strict=True)
+        )
+    return tree | storable({"undetermined": item.undetermined, "provenance": item.provenance})
+
+
+def detector_from_tree(node: Tree) -> detector.Detector:
+    """Rebuild a `Detector`."""
+    given = _keywords(node, (*detector.FIELDS, "undetermined", "provenance"))
+    if "persistence" in node:
+        given["persistence"] = persistence.Persistence(
+            **_keywords(node["persistence"], persistence.FIELDS)
+        )
+    if "settling" in node:
+        given["settling"] = tuple(_quantity(node["settling"], key) for key in ("times", "offsets"))
+    return detector.Detector(**given)

@@ -96,7 +96,7 @@ def row_variance(bins: Bins, labels: np.ndarray, spectra: Spectra, fibers: Fiber
 def allow_for_rows(found: Curves, variances: np.ndarray, bins: Bins) -> None:
     """Add a `row_variance` to the curves' covariances, as far as they do not have it already."""
     variance = variances[0] - (found.excess - 1) * variances[1]
-    for j in np.flatnonzero(found.measured & (variance > 0)):
+    for j in np.flatnonzero(found.measured & (variance > 0)).tolist():
         _add(found, j, variance[j] / found.flux[j] ** 2, bins.timing)
 
 
@@ -106,7 +106,7 @@ def allow_for_frame(found: Curves, bands: int, timing: Timing) -> None:
     With 1/f noise, that is nearly as much as they differ by. It cannot be more than the curve's
     own quickest changes.
     """
-    for j in np.flatnonzero(found.measured & (found.excess > 1)):
+    for j in np.flatnonzero(found.measured & (found.excess > 1)).tolist():
         sizes, modes = _quick_modes(timing, seen := found.seen[j])
         if len(sizes) >= FEWEST_MODES:
             modes = modes * timing.dt[seen, None] / np.sqrt(sizes)

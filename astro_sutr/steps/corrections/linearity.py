@@ -11,8 +11,9 @@ from numpy.polynomial.polynomial import polyder
 from ...core.cube import RampCube, rebuilt, state_of
 from ...io.calibrations import load_calibration
 from ...kernels import bits
-from ...solvers.base.robust import median, ratio, thinned
+from ...solvers.base.robust import median, thinned
 from ...solvers.base.stream import Block
+from ...solvers.detector.saturation import level_at_reset
 from ...support import arguments, units
 from ...support.doubts import doubt
 from ...support.exceptions import SutrError
@@ -65,16 +66,6 @@ def _slope(c: np.ndarray, x: np.ndarray, response: bool) -> np.ndarray:
         return rise
     value = _polynomial(c, x)
     return (value - x * rise) * (value * c[0] > 0)
-
-
-def _level_at_reset(block: Block, times: np.ndarray) -> np.ndarray:
-    """Extrapolate each pixel's first two usable reads back to time zero."""
-    usable = (block.flags & bits.UNUSABLE == 0) & np.isfinite(block.reads)
-    first = usable.argmax(axis=0)[None]
-    np.put_along_axis(usable, first, False, axis=0)
-    second = usable.argmax(axis=0)[None]
-    early, late = (np.take_along_axis(block.reads, index, axis=0) for index in (first, second))
-    return early - (late - early) * ratio(times[first], times[second] - times[first])
 
 
 def correct_linearity(
@@ -132,7 +123,7 @@ def correct_linearity(
     def stage(block: Block) -> None:
         x, c = block.reads, maps[:, *block.window]
         if isinstance(bias, str):
-            x -= _level_at_reset(block, times)
+            x -= level_at_reset(block, times)
         elif bias is not None:
             x -= zero[block.window]
         value = _polynomial(c, x)

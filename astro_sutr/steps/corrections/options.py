@@ -1,8 +1,11 @@
 """The options of `ramp_process`, which documents them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...core.cube import RampCube
+from ...core.detector import Detector
+from ...core.reduction import Reduction
 from ...support.types import Map, Mask, Meta, Normalization, Number, Numbers, Path
 
 
@@ -10,21 +13,23 @@ from ...support.types import Map, Mask, Meta, Normalization, Number, Numbers, Pa
 class Options:
     """The keywords as they were given; each step puts its own through the door."""
 
-    model: str
-    normalize: Normalization
-    regions: Numbers | Path | None
-    drop: int | None
-    drop_last: int | None
-    bad_reads: bool
-    saturation: Map | None
-    reference: bool | Meta | None
-    linearity: Numbers | Meta | Path | bool | None
-    dark: Map | RampCube | None
-    mask: Mask | Path | None
-    gain: Map | None
-    read_noise: Map | None
-    jumps: bool | Number
-    lamp: bool | None
-    adapt: bool
-    scattered: bool
-    stripes: bool | Mask | Path
+    model: str = "auto"
+    normalize: Normalization = "mean"
+    regions: Numbers | Path | None = None
+    drop: int | None = None
+    drop_last: int | None = None
+    bad_reads: bool = True
+    saturation: Map | None = None
+    reference: bool | Meta | None = None
+    linearity: Numbers | Meta | Path | bool | None = None
+    dark: Map | RampCube | None = None
+    mask: Mask | Path | None = None
+    gain: Map | None = None
+    read_noise: Map | None = None
+    jumps: bool | Number = True
+    lamp: bool | None = None
+    stripes: bool | Mask | Path = False
+    adapt: bool = True
+    scattered: bool = True
+    detector: Detector | Path | None = None
+    previous: Reduction | Path | Sequence[Reduction | Path] | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...core.cube import RampCube
-from . import dark, gain, linearity, mask, noise, reads, reference, stripes
+from . import dark, detector, gain, linearity, mask, noise, persistence, reads, reference, stripes
 from .options import Options
 
 # Each takes a deferred cube, and returns it unchanged unless the options or its instrument ask.
@@ -14,10 +14,13 @@ CORRECTIONS: tuple[Callable[[RampCube, Options], RampCube], ...] = (
     reads.apply_saturation,  # on raw values
     reference.apply_reference,
     reference.apply_crop,
+    detector.apply_settling,
     linearity.apply_linearity,
     dark.apply_dark,  # which is linear only now
     mask.apply_mask,
+    detector.apply_defects,
     stripes.apply_stripes,
     noise.take_read_noise,  # measured on all that is corrected
     gain.apply_gain,
+    persistence.apply_persistence,
 )

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..io.fits.containers import expand, open_file
-from ..io.instruments import table as instruments
-from ..io.instruments.definition import Instrument
 from ..support.arguments import is_path
 from ..support.exceptions import SutrError
 from ..support.paths import matches
+from .fits.containers import expand, open_file
+from .instruments import table as instruments
+from .instruments.definition import Instrument
 
 
 @dataclass(frozen=True)
@@ -73,12 +73,12 @@ def _one_ramp(paths: list[str]) -> Job:
     return Job(tuple(paths), stem or stem_of(paths[0]))
 
 
-def plan(files: Any, instrument: str | None) -> list[Job]:
+def exposures_in(files: Any, instrument: str | None, name: str = "files") -> list[Job]:
     """Return the exposures in a path, pattern, list or `ccdproc.ImageFileCollection`."""
     if hasattr(files, "files_filtered"):
         files = files.files_filtered(include_path=True) if files.files else []
     if not np.iterable(files) and not is_path(files):
-        raise TypeError(f"files must be a list of paths, not {type(files).__name__}.")
+        raise TypeError(f"{name} must be a list of paths, not {type(files).__name__}.")
     jobs: list[Job] = []
     singles: list[str] = []
     items: Any = [files] if is_path(files) else files
@@ -94,7 +94,7 @@ def plan(files: Any, instrument: str | None) -> list[Job]:
             singles += found
     jobs = list(dict.fromkeys(jobs + _group(list(dict.fromkeys(singles)), instrument)))
     if not jobs:
-        raise SutrError("files is empty; give the raw files to reduce.")
+        raise SutrError(f"{name} is empty; give the raw files.")
     # Some file systems do not tell upper from lower case.
     uses = Counter(job.stem.casefold() for job in jobs)
     return [Job(job.paths, job.stem, uses[job.stem.casefold()] > 1) for job in jobs]

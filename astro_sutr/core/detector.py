@@ -1,0 +1,232 @@
+"""The calibration of one detector."""
+
+import copy
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+
+from ..support import arguments, stored, units
+from ..support.exceptions import SutrError
+from ..support.provenance import describe, stamp, text
+from ..support.types import Mask, Measured, Meta, Number, Numbers, Path
+from .persistence import Persistence
+
+QUANTITIES = {
+    "gain": (units.GAIN,),
+    "read_noise": units.COUNTS,
+    "dark": units.COUNT_RATES,
+    "dark_error": units.COUNT_RATES,
+    "saturation": (u.adu,),
+}
+DEFECTS = ("hot", "dead", "telegraph")
+FIELDS = (
+    *QUANTITIES,
+    *DEFECTS,
+    "mask",
+    "linearity",
+    "linear_to",
+    "settling",
+    "coupling",
+    "persistence",
+    "reference",
+)
+MOST_COUPLING = 0.2
+
+
+class Detector:
+    """What `calibrate_detector` finds, and ``ramp_process(detector=...)`` applies.
+
+    The attributes have the names of the parameters, and are None where nothing is known.
+    The first five are scalars or maps of one shape.
+
+    Parameters
+    ----------
+    gain : `~astropy.units.Quantity`, optional
+        In electron/adu.
+    read_noise : `~astropy.units.Quantity`, optional
+        Of a single read.
+    dark, dark_error : `~astropy.units.Quantity`, optional
+        The dark current as a rate, and its error, which is added to that of every rate.
+    saturation : `~astropy.units.Quantity`, optional
+        The raw level in adu.
+    hot, dead, telegraph : array of bool, optional
+        Pixels with a high dark current, with little response, and with an unsteady level.
+    mask : array of bool, optional
+        Other bad pixels. The attribute includes the three kinds above.
+    linearity : array-like, optional
+        Coefficients for `correct_linearity`, shape (terms,) or (terms, rows, columns), of the
+        adu above each ramp's own level at reset (``bias="extrapolate"``).
+    linear_to : `~astropy.units.Quantity`, optional
+        The adu above that level up to which they were measured.
+    settling : tuple of (times, offsets), optional
+        Quantities of shape (reads,): the adu that all pixels have gained by each time since
+        reset, beyond their dark current.
+    coupling : float, optional
+        The share of a pixel's charge that shows in each of four neighbors. It is not undone.
+    persistence : `Persistence`, optional
+        The law that ``previous=`` applies.
+    reference : bool or dict, optional
+        The ``reference`` of `ramp_process` that all this was measured with.
+    undetermined : dict, optional
+        For each thing that the inputs could not determine, the reason and the cure.
+    provenance : dict, optional
+        Plain data on how it came about.
+    """
+
+    gain: u.Quantity | None
+    read_noise: u.Quantity | None
+    dark: u.Quantity | None
+    dark_error: u.Quantity | None
+    saturation: u.Quantity | None
+
+    def __init__(
+        self,
+        *,
+        gain: Measured | None = None,
+        read_noise: Measured | None = None,
+        dark: Measured | None = None,
+        dark_error: Measured | None = None,
+        saturation: Measured | None = None,
+        hot: Mask | None = None,
+        dead: Mask | None = None,
+        telegraph: Mask | None = None,
+        mask: Mask | None = None,
+        linearity: Numbers | None = None,
+        linear_to: Measured | None = None,
+        settling: tuple[Measured, Measured] | None = None,
+        coupling: Number | None = None,
+        persistence: Persistence | None = None,
+        reference: bool | Meta | None = None,
+        undetermined: Meta | None = None,
+        provenance: Meta | None = None,
+    ) -> None:
+        given = locals()
+        for name, wanted in QUANTITIES.items():
+            value = given[name]
+            setattr(self, name, None if value is None else arguments.quantity(name, value, *wanted))
+        self.hot, self.dead, self.telegraph, self.mask = (
+            None if given[name] is None else arguments.bad(name, given[name])
+            for name in (*DEFECTS, "mask")
+        )
+        self.linearity = None if linearity is None else arguments.numbers("linearity", linearity)
+        if self.linearity is not None and (
+            self.linearity.ndim not in (1, 3) or len(self.linearity) < 2
+        ):
+            raise SutrError("linearity must have two or more terms, each a number or a map.")
+        self.linear_to = (
+            None if linear_to is None else arguments.positive("linear_to", linear_to, u.adu) * u.adu
+        )
+        self.settling = None if settling is None else _settling(settling)
+        self.coupling = (
+            None
+            if coupling is None
+            else arguments.single("coupling", arguments.numbers("coupling", coupling))
+        )
+        if not 0 <= (self.coupling or 0) <= MOST_COUPLING:
+            raise SutrError(f"coupling is {self.coupling}; give a share from 0 to {MOST_COUPLING}.")
+        self.persistence = (
+            None
+            if persistence is None
+            else arguments.instance("persistence", persistence, Persistence)
+        )
+        self.reference: Any = None
+        if reference is not None:
+            self.reference = (
+                describe(reference)
+                if hasattr(reference, "keys")
+                else arguments.switch("reference", reference)
+            )
+        self.undetermined = {
+            text(k): text(v) for k, v in arguments.mapping("undetermined", undetermined).items()
+        }
+        self.provenance = dict(arguments.mapping("provenance", provenance)) or {
+            "inputs": [],
+            **stamp(),
+        }
+        if len(shapes := {array.shape for array in self._maps()}) > 1 or any(
+            len(s) != 2 for s in shapes
+        ):
+            raise SutrError(f"a Detector's maps must be images of one shape, not {sorted(shapes)}.")
+        if bad := [
+            one for one in (self.hot, self.dead, self.telegraph, self.mask) if one is not None
+        ]:
+            self.mask = np.any(bad, axis=0)
+
+    def _maps(self) -> list[np.ndarray]:
+        values = [getattr(self, name) for name in (*QUANTITIES, *DEFECTS, "mask")]
+        values += [
+            None if self.linearity is None else self.linearity[0],
+            getattr(self.persistence, "scale", None),
+        ]
+        return [value for value in values if np.ndim(value)]
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """Rows and columns of the maps, or None if there are none."""
+        return next((array.shape for array in self._maps()), None)
+
+    def copy(self) -> Self:
+        """Return a detector that shares nothing with this one.
+
+        Returns
+        -------
+        detector : `Detector`
+        """
+        return copy.deepcopy(self)
+
+    def __repr__(self) -> str:
+        parts = [] if self.shape is None else [" x ".join(map(str, self.shape)) + " pixels"]
+        for name in ("gain", "read_noise"):
+            if (value := getattr(self, name)) is not None:
+                parts.append(f"{name.replace('_', ' ')} {np.nanmedian(value):.3g}")
+        parts += [] if self.mask is None else [f"{self.mask.mean():.2%} masked"]
+        return f"<Detector: {', '.join(parts) or 'no gain or noise'}>"
+
+    @classmethod
+    def read(cls, path: Path, *, format: str | None = None) -> Self:
+        """Read a detector from an ASDF file, checking that the file is whole.
+
+        Parameters
+        ----------
+        path : path-like
+            A file from `write`.
+        format : str, optional
+            Only ``"asdf"``.
+
+        Returns
+        -------
+        detector : `Detector`
+        """
+        return stored.read(cls, arguments.path("path", path), format)
+
+    def write(self, path: Path, *, format: str | None = None, overwrite: bool = False) -> None:
+        """Write the detector to an ASDF file.
+
+        Parameters
+        ----------
+        path : path-like
+            Where to write.
+        format : str, optional
+            Only ``"asdf"``.
+        overwrite : bool, optional
+            Whether to replace an existing file.
+        """
+        stored.write(self, path, format, overwrite=overwrite)
+
+
+def _settling(settling: Any) -> tuple[u.Quantity, u.Quantity]:
+    if not isinstance(settling, tuple | list) or len(settling) != 2:
+        raise SutrError("settling must be a pair (times, offsets).")
+    times, offsets = (
+        arguments.quantity("settling", *pair) for pair in zip(settling, (u.s, u.adu), strict=True)
+    )
+    sound = times.ndim == 1 and times.shape == offsets.shape and len(times) > 1
+    if not (sound and np.all(np.diff(times) > 0) and np.isfinite(offsets).all()):
+        raise SutrError("settling needs rising times, and a finite offset for each.")
+    return times, offsets
+
+
+@describe.register
+def _describe(detector: Detector) -> dict[str, Any]:
+    return describe({name: getattr(detector, name) for name in FIELDS})

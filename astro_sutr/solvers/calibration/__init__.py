@@ -1,0 +1,1 @@
+"""What darks and flats say about a detector. Each measurement takes one ramp at a time."""

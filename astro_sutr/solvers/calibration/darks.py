@@ -1,0 +1,113 @@
+"""Dark current, read noise and unsteady pixels, from darks in electrons."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from ..base.mixtures import single_fit
+from ..base.ramps import Pixels, Ramps
+from ..base.robust import median, ratio, some_of, spread
+from ..base.stream import Block
+from .maps import local_mean, shrunk
+
+HIT = 6.0  # sigma of a difference
+NOISY, RAISED = 2.0, 1.15  # times the usual noise: for any pixel, and for one that also wanders
+WANDER_SIGMA = 6.0
+AFTERGLOW_SQUARE = 65  # pixels on a side, over which the strength of persistence is averaged
+STRIPES = 30  # the factor by which noise that rows share may raise the variance of such a mean
+DETECTION = 2.0  # the variance of that strength over what its noise explains
+
+
+def drop_hit(pixels: Pixels, dt: np.ndarray) -> None:
+    """Blank each pixel's largest difference, in place, if it is a hit."""
+    rest = pixels.d - median(pixels.d / dt[:, None], axis=0) * dt[:, None]
+    usual = np.sqrt(2 * pixels.read_var + np.abs(median(pixels.d, axis=0)))
+    top, pixel = np.argmax(np.nan_to_num(rest, nan=-np.inf), axis=0), np.arange(rest.shape[1])
+    hit = rest[top, pixel] > HIT * np.fmax(usual, spread(rest, axis=0))
+    pixels.d[top[hit], pixel[hit]] = np.nan
+
+
+@dataclass(frozen=True)
+class DarkMaps:
+    """Maps (rows, columns) in electrons and seconds. The ``rate`` is NaN where no dark had data.
+
+    ``afterglow`` is the strength of persistence over the law's, if that differs between places.
+    """
+
+    rate: np.ndarray
+    error: np.ndarray
+    noise: np.ndarray
+    telegraph: np.ndarray
+    afterglow: np.ndarray | None
+
+
+class DarkSums:
+    """Running sums over darks, from which any ``afterglow`` that is known has been taken."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._fit, self._scatter = (
+            np.zeros((5, *shape), np.float32),
+            np.zeros((4, *shape), np.float32),
+        )
+
+    def add(self, ramps: Ramps, afterglow: np.ndarray) -> None:
+        """Fit one dark; ``afterglow`` maps the mean rate that was subtracted."""
+        timing = ramps.timing
+
+        def work(block: Block) -> None:
+            pixels, shape = ramps.pixels(block)[0], (-1, *block.reads.shape[1:])
+            drop_hit(pixels, timing.dt)
+            flat = np.ones(len(timing.dt))
+            rate, _, chi2, dof = np.nan_to_num(single_fit(pixels, timing, flat), posinf=0)
+            # Weights from the rates themselves would favor the low ones.
+            error = single_fit(replace(pixels, d=0 * pixels.d), timing, flat)[1]
+            weight, glow = ratio(np.ones(1), error**2), afterglow[block.window].ravel()
+            terms = np.array([np.ones(len(rate)), rate, glow, glow * rate, glow**2])
+            self._fit[:, *block.window] += (weight * terms).reshape(shape)
+            expected = np.outer(timing.terms[1], pixels.read_var) + np.outer(
+                timing.dt, pixels.dark + np.abs(rate)
+            )
+            steps = (pixels.d - np.outer(timing.dt, rate)) ** 2 / expected
+            terms = np.array([chi2, dof, np.nansum(steps, axis=0), np.isfinite(steps).sum(axis=0)])
+            self._scatter[:, *block.window] += terms.reshape(shape)
+
+        ramps.stream.run(work)
+
+    def _strength(self) -> np.ndarray | None:
+        """Return how far persistence exceeds the law, if it does so in some places only."""
+        weight, rate, glow, both, square = self._fit.astype(float)
+        top, bottom = both - ratio(glow * rate, weight), square - ratio(glow**2, weight)
+        if not np.sum(bottom) > 1e-3 * np.sum(square) > 0:
+            return None
+        usual = np.abs(top) < HIT * np.sqrt(np.abs(bottom)) + np.abs(bottom)
+        top, bottom = (
+            uniform_filter(one * usual, AFTERGLOW_SQUARE, mode="constant") * AFTERGLOW_SQUARE**2
+            for one in (top, np.maximum(bottom, 0))
+        )
+        excess = np.mean(ratio(top**2, bottom)) / STRIPES
+        if excess < DETECTION:
+            return None
+        return ratio(top, bottom + np.mean(bottom) / (excess - 1))
+
+    def maps(self, noise: float) -> DarkMaps:
+        """Return the results, given the read ``noise`` that the darks were fitted with."""
+        (weight, total, glow, _, _), (chi2, dof, steps, count) = self._fit, self._scatter
+        strength = self._strength()
+        rate = ratio(total - (0 if strength is None else strength * glow), weight, np.nan)
+        variance = ratio(chi2, dof, np.nan)
+        precision = np.sqrt(ratio(np.full(1, 2.0), dof, np.nan))
+        relative = variance / local_mean(variance, variance < NOISY * median(some_of(variance)))
+        # A pixel that stays at each of two levels scatters more about a line than step by step.
+        wander = ratio(variance, ratio(steps, count), 1.0) > 1 + WANDER_SIGMA * precision / 2**0.5
+        telegraph = relative > np.fmax(
+            np.where(wander, RAISED, NOISY) ** 2, 1 + WANDER_SIGMA * precision
+        )
+        smooth = shrunk(
+            variance, precision * local_mean(variance, np.isfinite(variance) & ~telegraph)
+        )[0]
+        error = np.sqrt(ratio(smooth, weight, np.nan))
+        afterglow = None if strength is None else np.maximum(1 + strength, 0)
+        return DarkMaps(
+            rate, error, noise * np.sqrt(np.maximum(smooth, 1e-6)), telegraph, afterglow
+        )

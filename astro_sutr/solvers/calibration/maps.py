@@ -1,0 +1,71 @@
+"""Maps of a detector's pixels: smoothing away their noise, and finding the bad ones."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..base.robust import CLIP, median, ratio, some_of, spread
+
+NEARBY = 15  # pixels on a side, whose mean is good to 7% of one's error
+HOT_SIGMA, HOT_FACTOR = 6.0, 4.0  # above the usual scatter, and times the usual dark current
+COUPLING_ERROR = 0.3  # of the charge that a hot pixel shows in its neighbors
+DEAD, LIT_SIGMA = 0.5, 20.0  # of the neighbors' light, which must be this clear
+LINE = 7  # pixels, whose median outvotes a clump of three
+STREAKED = 2.0  # roughness across over that along, for a flat to be one of traces
+
+
+def local_mean(values: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """Return the mean of the pixels in ``use`` around each pixel, or of all where none is near."""
+    total, count = (
+        ndimage.uniform_filter(one, NEARBY) for one in (np.where(use, values, 0), 1.0 * use)
+    )
+    usual = float(np.nan_to_num(median(some_of(values[use]))))
+    return np.where(count > 0.5 / NEARBY**2, ratio(total, count), usual)
+
+
+def _surroundings(values: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the local mean without outliers, the pixels in it, and their scatter in errors."""
+    level: np.ndarray = np.full(values.shape, median(some_of(values)))
+    for _ in range(3):  # A glow is first an outlier, and then the level.
+        pulls = (values - level) / error
+        scatter = float(np.fmax(spread(some_of(pulls)), 1))
+        use = np.abs(pulls) < CLIP * scatter
+        crowded = ndimage.uniform_filter(1.0 * (np.isfinite(pulls) & ~use), NEARBY) > 0.5
+        level = local_mean(values, use | (crowded & np.isfinite(pulls)))
+    return level, use, scatter
+
+
+def shrunk(values: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pull each value toward its neighbors' by as much as their differences are noise.
+
+    Also returns the new errors. Outliers are kept, and NaN is filled in.
+    """
+    level, use, scatter = _surroundings(values, error)
+    trust = np.where(use, 1 - 1 / scatter**2, 1.0)
+    rest = np.nan_to_num(error * np.sqrt(trust + 1 / NEARBY**2))
+    return level + np.nan_to_num(trust * (values - level)), rest
+
+
+def hot_pixels(dark: np.ndarray, error: np.ndarray, coupling: float) -> np.ndarray:
+    """Map the pixels whose own dark current stands far above that around them."""
+    level, _, scatter = _surroundings(dark, error)
+    beside = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) * max(coupling, 0) / (1 - 4 * coupling)
+    shown = ndimage.convolve(np.fmax(dark - level, 0), beside, mode="constant")
+    limit = np.maximum(HOT_SIGMA * scatter * median(some_of(error)), HOT_FACTOR * level)
+    return dark - level - (1 + COUPLING_ERROR) * shown > limit
+
+
+def dead_pixels(light: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Map the pixels with under half of their neighbors' light, and those lit enough to tell."""
+    filled = np.where(np.isnan(light), local_mean(light, np.isfinite(light)), light)
+    rough = [
+        np.mean(np.abs(np.diff(filled, axis=k))) if light.shape[k] > 1 else np.inf for k in range(2)
+    ]
+    lines = [ndimage.median_filter(filled, size) for size in ((LINE, 1), (1, LINE))]
+    # Between traces it is dark, so only neighbors along them count.
+    around = (
+        lines[int(rough[1] < rough[0])]
+        if max(rough) > STREAKED * min(rough)
+        else np.maximum(*lines)
+    )
+    lit = around > LIT_SIGMA * noise
+    return lit & (light < DEAD * around), lit

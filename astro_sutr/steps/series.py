@@ -1,0 +1,102 @@
+"""Raw exposures that are gone through several times, but never held in memory together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+from astropy.time import Time
+
+from ..core.cube import RampCube, state_of
+from ..io.exposures import exposures_in
+from ..support import arguments
+from ..support.doubts import silence
+from ..support.exceptions import SutrError
+from ..support.provenance import Record, describe, text
+from .corrections import reads, reference
+from .corrections.options import Options
+from .streams import deferred
+
+
+class Series:
+    """The cubes or files of one argument, with their ``spans`` from reset to the last read."""
+
+    shape: tuple[int, ...]
+
+    def __init__(self, name: str, given: Any, reading: dict[str, Any], options: Options) -> None:
+        self._name, self._reading, self._options = name, reading, options
+        self._items: list[Any] = []
+        if isinstance(given, RampCube):
+            given = [given]
+        if isinstance(given, list | tuple) and not all(map(arguments.is_path, given)):
+            for item in given:
+                paths = arguments.is_path(item) or isinstance(item, list | tuple)
+                self._items += (
+                    self._files([item])
+                    if paths
+                    else [arguments.instance(f"each of {name}", item, RampCube)]
+                )
+        elif not isinstance(given, list | tuple) or given:
+            self._items = self._files(given)
+        if not self._items:
+            raise SutrError(f"{name} is empty; give one or more raw exposures.")
+        self.inputs: list[Record] = []
+        self.cubes: list[Record] = []
+        self.spans: list[tuple[Time | None, Time | None]] = []
+        for k in range(len(self._items)):
+            self._survey(k)
+
+    def _files(self, files: Any) -> list[Any]:
+        return [
+            list(job.paths)
+            for job in exposures_in(files, self._reading.get("instrument"), self._name)
+        ]
+
+    def _survey(self, k: int) -> None:
+        name, cube = self.open(k, first=True)
+        if cube.unit == u.electron or state_of(cube).processing.corrected or len(cube.shape) != 3:
+            raise SutrError(f"{name} is no raw ramp of images in adu; give it as it was recorded.")
+        self.shape = cube.shape[1:] if k == 0 else self.shape
+        if cube.shape[1:] != self.shape:
+            raise SutrError(f"{name} has {cube.shape[1:]} pixels, but the first has {self.shape}.")
+        self.inputs += [record | {"role": self._name} for record in state_of(cube).inputs]
+        self.cubes.append(record := describe(cube))
+        if any(record["data"] == other["data"] for other in self.cubes[:-1]):
+            raise SutrError(
+                f"{name} is given twice, which would understate the errors; give each once."
+            )
+        end = None if cube.start is None else cube.start + cube.intervals[-1, 1]
+        self.spans.append((cube.start, end))
+
+    def match(self, other: "Series") -> None:
+        """Refuse exposures of another size than some others."""
+        if self.shape != other.shape:
+            raise SutrError(
+                f"{self._name} have {self.shape} pixels, but the darks have {other.shape}."
+            )
+
+    def open(self, k: int, first: bool = False) -> tuple[str, RampCube]:
+        """Return an exposure's name and cube; any doubts are raised the ``first`` time only."""
+        if isinstance(item := self._items[k], RampCube):
+            return f"{self._name}[{k}]", item
+        with silence(not first):
+            return text(item[0]), RampCube.read(item, **self._reading)
+
+    def raw(self) -> Iterator[tuple[str, RampCube]]:
+        """Yield deferred cubes of the reads that are to be used."""
+        for k in range(len(self._items)):
+            name, cube = self.open(k)
+            yield (
+                name,
+                reads.apply_bad_reads(
+                    reads.apply_drop(deferred(cube), self._options), self._options
+                ),
+            )
+
+    def corrected(self, saturation: u.Quantity | None = None) -> Iterator[tuple[str, RampCube]]:
+        """Yield them with saturation flagged and reference pixels subtracted."""
+        options = replace(self._options, saturation=saturation)
+        for name, cube in self.raw():
+            for step in (reads.apply_saturation, reference.apply_reference, reference.apply_crop):
+                cube = step(cube, options)
+            yield name, cube
