@@ -1,41 +1,52 @@
 """Score ramp_process against the truth of simulated detectors; the worst of five seeds counts.
 
-python benchmarks/accuracy.py
+python benchmarks/accuracy.py [chips] [effects] [calibration] [seeing]
 """
 
+import sys
+import warnings
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
+import astropy.units as u
 import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.ndimage import binary_dilation
 
 import astro_sutr as sutr
 from astro_sutr import simulate
+from astro_sutr.simulate.electronics import pixels_of
 from astro_sutr.simulate.exposure import READ_TIME
-from astro_sutr.validation.scene import pixel_classes, score
+from astro_sutr.validation.scene import (
+    calibrated,
+    known_of,
+    pixel_classes,
+    score,
+    score_exposure,
+    traces_of,
+)
 from astro_sutr.validation.seeing import score_stars
+
+SEEDS = range(1, 6)
 
 
 def fiber_scores(cloud: float, seed: int) -> dict[str, list[float]]:
     """Return each measure's values for one exposure, over its classes of pixel or fiber."""
-    scene = simulate.fiber_exposure(cloud=cloud, seed=seed)
-    result = sutr.ramp_process(scene.cube, scene.traces, dark=scene.dark)
-    cube = sutr.subtract_dark(scene.cube, scene.dark)
-    cube = sutr.flag_jumps(cube, sutr.fit_illumination(cube, scene.traces))
-    image, constant, classes = result.image, sutr.fit_ramp(cube), pixel_classes(scene).values()
+    scene = simulate.fiber_exposure(cloud=cloud, flaws=simulate.Flaws.realistic(), seed=seed)
+    result = sutr.ramp_process(scene.cube, traces_of(scene, seed), **known_of(scene))
+    image, constant = result.image, sutr.fit_ramp(calibrated(scene))
+    classes, found = pixel_classes(scene).values(), score_exposure(result, scene)
     bias, width, chi2 = zip(*(score(image, scene, where) for where in classes), strict=True)
     inflation = image.uncertainty.array / constant.uncertainty.array
-
     stars = scene.stars.value * READ_TIME
     rms = np.std([b.value for b in result.bvectors] - scene.b, axis=1)
-    flux = np.array([spectrum.flux.value for spectrum in result.spectra])
-    pulls = (flux - scene.spectra.value) / [s.uncertainty.array for s in result.spectra]
-    hits, clean = scene.hits[scene.hits["electrons"] > 600], scene.rate.value * READ_TIME > 10
-    clean[scene.hits["y"], scene.hits["x"]] = False
-    found = cube.flags[hits["read"], hits["y"], hits["x"]] & sutr.Flag.JUMP > 0
-
-    traces = sutr.find_traces(sutr.ramp_process(simulate.fiber_flat(scene, seed=seed).cube).image)
-    again, lit = sutr.extract_spectra(image, traces), ~traces.missing
-    change = np.nansum([s.flux.value for s in again], axis=1) / np.nansum(flux, axis=1) - 1
+    hits, hit = scene.hits[scene.hits["electrons"] > 600], np.zeros(image.shape, bool)
+    hit[scene.hits["y"], scene.hits["x"]] = True
+    clean = (scene.rate.value * READ_TIME > 10) & ~binary_dilation(hit)
+    jumps = image.flags & sutr.Flag.JUMP > 0
+    whole = image.flags[hits["y"], hits["x"]] & sutr.Flag.SATURATED == 0
     return {
         "mean error of a class (sigma)": bias,
         "the same, constant-flux fit": [score(constant, scene, where)[0] for where in classes],
@@ -44,16 +55,87 @@ def fiber_scores(cloud: float, seed: int) -> dict[str, list[float]]:
         "errors over the constant fit's": [np.nanmean(inflation[where]) for where in classes],
         "rms error of b, fibers above 300 e/read": rms[stars > 300],
         "rms error of b, fibers below 30 e/read": rms[stars < 30],
-        "pull width of the spectra": [np.nanstd(pulls)],
-        "mean pull of a fiber": np.nanmean(pulls, axis=1),
-        "hits above 600 e flagged (%)": [100 * found.mean()],
-        "clean lit pixels flagged (%)": [100 * np.mean(image.flags[clean] & sutr.Flag.JUMP > 0)],
-        "find_traces: worst center (pixel)": [
-            np.abs(traces.centers - scene.traces.centers)[lit].max()
-        ],
-        "find_traces: change in a spectrum (%)": 100 * change[lit],
+        "median chi2/dof of b": [found.curves],
+        "fibers called variable (%)": [100 * result.applied.mean()],
+        "rms pull of the spectra": [found.spectra],
+        "largest mean pull of a fiber": [found.worst_fiber],
+        "scale of the spectra": [found.scale],
+        "hits above 600 e flagged (%)": [100 * jumps[hits["y"], hits["x"]][whole].mean()],
+        "clean lit pixels flagged (%)": [100 * jumps[clean].mean()],
+        "warnings": [len(result.warnings)],
         "image: mean error of a class (sigma)": image_bias(cloud, seed),
     }
+
+
+def effects() -> None:
+    """Print the scores of 48 fibers with each flaw, with no calibration, over ten exposures."""
+    flaws = {
+        "none": {},
+        "1/f noise": {"shared_noise": 8, "output_noise": 3},
+        "profile": {"apogee_profile": True, "wings": 0.02},
+        "scattered light": {"scattered": 0.03},
+        "settling": {"settling": 60},
+    }
+    flaws["all four"] = {key: value for one in flaws.values() for key, value in one.items()}
+    flaws["with a border"] = flaws["all four"] | {"border": 4}
+    print(f"\n{'Flaw':16}bias: mean  worst   chi2 of b  variable     rms pull  worst fiber")
+    for name, chosen in flaws.items():
+        runs, variable = [], []
+        for seed, cloud in product(SEEDS, (0.6, 0)):
+            options = {"cloud": cloud, "dark": 0, "flaws": simulate.Flaws(**chosen), "seed": seed}
+            scene = simulate.fiber_exposure(48, 512, **options)
+            if cloud:
+                flat = sutr.ramp_process(simulate.fiber_flat(scene, seed=seed).cube).image
+                traces = sutr.find_traces(flat).replace(sky=scene.traces.sky)
+            runs.append(score_exposure(result := sutr.ramp_process(scene.cube, traces), scene))
+            variable += [result.applied.mean()] * (not cloud)
+        bias, chi2, pull, worst, _ = map(np.array, zip(*runs, strict=True))
+        print(
+            f"{name:16}{np.abs(bias.mean(axis=0)).max():10.2f}{np.abs(bias).max():7.2f}"
+            f"{chi2.min():6.2f}-{chi2.max():.2f}{max(variable):10.0%}"
+            f"{pull.min():9.2f}-{pull.max():.2f}{worst.max():13.2f}"
+        )
+
+
+def calibration() -> None:
+    """Print how well 6 darks and 8 flats of 30 reads calibrate a detector of 256 x 256 pixels."""
+    rows = []
+    for seed in SEEDS:
+        flaws = replace(simulate.Flaws.realistic(), gain=1.9, nonlinearity=0.03, serial=seed)
+        flaws, rng = replace(flaws, hot=0.005, dead=0.002), np.random.default_rng(seed)
+        expose = partial(simulate.calibration_exposure, flaws=flaws, seed=rng)
+        flats = [expose(brightness=level) for level in np.geomspace(300, 4500, 8)]
+        darks = [expose(previous=flats[6])]
+        darks += [expose(previous=darks[0]), *(expose() for _ in range(4))]
+        for one in flats[:6] + flats[7:] + darks[2:]:
+            one.cube.start -= 1 * u.day
+        found = sutr.calibrate_detector(*([one.cube for one in part] for part in (darks, flats)))
+        lamps = [expose(brightness=level) for level in (200, 2000)]
+        faint, bright = (sutr.ramp_process(lamp.cube, detector=found) for lamp in lamps)
+        after = partial(sutr.ramp_process, expose(previous=lamps[1]).cube, detector=found)
+        sums = [
+            np.nansum(r.image.data) / lamp.rate.value[~r.image.mask].sum()
+            for r, lamp in zip((faint, bright), lamps, strict=True)
+        ]
+        b = bright.bvectors[0].value
+        rows.append(
+            {
+                "gain over the truth": np.median(found.gain.value) / 1.9,
+                "read noise over 19 e": np.median(found.read_noise.value) / 19,
+                "coupling (%)": 100 * found.coupling,
+                "hot pixels masked (%)": 100
+                * found.mask[pixels_of(found.shape, flaws).hot > 0].mean(),
+                "trend of a lamp's b (%)": 100
+                * np.ptp(Polynomial.fit(np.arange(len(b)), b, 2).linspace()[1]),
+                "error of a tenfold ratio (%)": 100 * (sums[1] / sums[0] - 1),
+                "persistence left (%)": 100
+                * np.nanmean(after(previous=bright).image.data)
+                / np.nanmean(after().image.data),
+            }
+        )
+    print()
+    for name in rows[0]:
+        print(f"{name:32}{min(r[name] for r in rows):9.3f} to {max(r[name] for r in rows):.3f}")
 
 
 def image_bias(cloud: float, seed: int) -> list[float]:
@@ -82,7 +164,7 @@ def seeing() -> None:
     }
     print(f"\n{'Changing seeing':28}  bias  rms pull     over floor   false jumps  hits found")
     for name, scene in scenes.items():
-        exposures = (scene(seed=seed) for seed in range(1, 6))
+        exposures = (scene(seed=seed) for seed in SEEDS)
         runs = [score_stars(sutr.ramp_process(one.cube).image, one) for one in exposures]
         bias, pull, floor, false, found = (np.array(values) for values in zip(*runs, strict=True))
         print(
@@ -91,11 +173,11 @@ def seeing() -> None:
         )
 
 
-def main() -> None:
+def chips() -> None:
     """Print the range of each measure, under a cloud and under a clear sky."""
     ranges = defaultdict(str)
     for cloud in (0.6, 0):
-        runs = [fiber_scores(cloud, seed) for seed in range(1, 6)]
+        runs = [fiber_scores(cloud, seed) for seed in SEEDS]
         for name in runs[0]:
             values = np.concatenate([run[name] for run in runs])
             ranges[name] += f"{f'{values.min():.4f} to {values.max():.4f}':>22}"
@@ -105,5 +187,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
-    seeing()
+    warnings.simplefilter("ignore", sutr.SutrWarning)
+    for part in (chips, effects, calibration, seeing):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

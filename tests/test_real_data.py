@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
 from numpy.testing import assert_allclose, assert_array_equal
 
 import astro_sutr as sutr
@@ -216,3 +217,11 @@ def test_all_orders_of_a_real_echelle(data):
         for row in np.rint(traces.centers[:, 750]).astype(int)
     ]
     assert np.abs(peaks).max() <= 1
+
+    frame = CCDData(image, unit="adu", uncertainty=StdDevUncertainty(np.sqrt(np.abs(image) + 9)))
+    spectra, x = sutr.extract_spectra(frame, traces), np.arange(400, 1100)
+    for j in range(10, 31):
+        y = np.rint(traces.centers[j, x]).astype(int)
+        between = np.median([image[y + k, x] for k in (-15, -14, -13, 13, 14, 15)], axis=0)
+        box = sum(image[y + k, x] - between for k in range(-6, 7))
+        assert spectra[j].flux.value[x].sum() == pytest.approx(box.sum(), rel=0.02)

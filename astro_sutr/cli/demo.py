@@ -7,22 +7,32 @@ from matplotlib.figure import Figure
 
 from ..core.cube import RampCube
 from ..plots import plot_bvector, plot_chi2
-from ..simulate import fiber_exposure
+from ..simulate import Flaws, fiber_exposure
 from ..steps.process import ramp_process
-from ..validation.scene import LABELS, compare_models, draw_bias, pixel_classes, score
+from ..validation.scene import (
+    LABELS,
+    compare_models,
+    draw_bias,
+    known_of,
+    pixel_classes,
+    score,
+    traces_of,
+)
 from .options import save_figure
 
 
 def run(folder: Path, overwrite: bool) -> None:
     """Simulate, write, read back, reduce, and report."""
-    print("Simulating 60 fibers under a cloud that takes 60% of the starlight ...", flush=True)
-    exposure = fiber_exposure(60, 1024, seed=3)
-    assert exposure.stars is not None and exposure.traces is not None
+    print("Simulating 60 fibers on a realistic detector, under a 60% cloud ...", flush=True)
+    exposure = fiber_exposure(60, 1024, flaws=Flaws.realistic(), seed=3)
+    assert exposure.stars is not None
     raw, archive, picture = (folder / name for name in ("cloudy.fits", "cloudy.asdf", "cloudy.png"))
     exposure.cube.write(raw, overwrite=overwrite)
-    exposure.traces.write(folder / "traces.asdf", overwrite=overwrite)
-    print(f"Reducing {raw} (the first run also compiles the kernels) ...", flush=True)
-    result = ramp_process(RampCube.read(raw), exposure.traces, dark=exposure.dark)
+    print("Finding the traces on a flat (the first run also compiles the kernels) ...", flush=True)
+    traces = traces_of(exposure, seed=3)
+    traces.write(folder / "traces.asdf", overwrite=overwrite)
+    print(f"Reducing {raw} ...", flush=True)
+    result = ramp_process(RampCube.read(raw), traces, **known_of(exposure))
     result.write(archive, overwrite)
 
     images, classes = compare_models(exposure, result), pixel_classes(exposure)

@@ -267,6 +267,7 @@ class RampCube(NDData):
             state.reads.keep(numbers),
             state.defaults.sliced(pixels, frame),
         )
+        state.level = None if state.level is None else cut(state.level)
         state.history += ({"step": "slice", "index": describe_index(item)},)
         return new
 

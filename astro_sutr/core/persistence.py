@@ -59,7 +59,7 @@ class Persistence:
     ) -> None:
         self.fluence: u.Quantity = np.atleast_1d(arguments.quantity("fluence", fluence, u.electron))
         self.rate: u.Quantity = np.atleast_1d(arguments.quantity("rate", rate, units.RATE))
-        x, y = self.fluence.value, self.rate.value
+        x, y = np.asarray(self.fluence), np.asarray(self.rate)
         if x.ndim != 1 or x.shape != y.shape or not len(x):
             raise SutrError(
                 f"fluence and rate must be lists of one length, not {x.shape} and {y.shape}."

@@ -15,12 +15,18 @@ USUAL_BORDER = 4  # reference pixels around a HxRG array
 
 @dataclass(frozen=True)
 class Geometry:
-    """The instrument's whole array, and its outputs side by side if they are known."""
+    """The instrument's whole array, and its outputs if they are known.
+
+    They lie "beside" or "above" each other, or are "interleaved" column by column. ``edges``
+    names those that have reference pixels, if not all may.
+    """
 
     rows: int
     columns: int
     outputs: int | None = None
     border: int = USUAL_BORDER
+    arrangement: str = "beside"
+    edges: str = ""
 
     def is_whole(self, frame: tuple[int, ...]) -> bool:
         """Say whether a frame is this array, with or without a reference output beside it."""
@@ -92,6 +98,7 @@ class State:
     ``history`` lists the calls that made it. A cube's reads may be ``pending`` in a stream,
     which may have ``judged`` saturation; see `steps.streams` for that and for ``deferred``.
     What was subtracted from a deferred cube adds ``rate_variance`` to that of its rates.
+    ``level`` maps the bias that went with the reference pixels.
     """
 
     reads: Reads
@@ -104,6 +111,7 @@ class State:
     judged: bool = False
     deferred: bool = False
     rate_variance: np.ndarray | None = None
+    level: np.ndarray | None = None
 
     def expect(self, **changes: Any) -> None:
         """Change some `Defaults`."""

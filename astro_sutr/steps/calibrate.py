@@ -149,7 +149,12 @@ def _gain(flats: Series, look: _FirstLook, known: dict[str, Any], unknown: dict[
     for cube in _linear(flats, look, known):
         sums.add(_in_adu(cube, look.noise))
         geometry, usual = state_of(cube).defaults.geometry, cube.gain
-        if geometry is not None and geometry.outputs and look.shape[1] % geometry.outputs == 0:
+        if (
+            geometry
+            and geometry.arrangement == "beside"
+            and geometry.outputs
+            and look.shape[1] % geometry.outputs == 0
+        ):
             outputs = geometry.outputs
     if (found := sums.result(outputs)) is None or found.error > USELESS_GAIN:
         reason = "The flats have too little light, or under six reads before they saturate."

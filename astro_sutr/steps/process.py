@@ -52,6 +52,9 @@ def _reduce(
 ) -> tuple[Illumination, RateImage, SpectrumArrays | None]:
     """Fit a calibrated cube, and check the result."""
     model, jumps, lamp = options.model, _threshold(options.jumps), _is_lamp(cube, options.lamp)
+    asked: dict[str, Any] = {
+        k: arguments.switch(k, getattr(options, k)) for k in ("adapt", "scattered")
+    }
     regions = load_calibration("regions", options.regions, cube)
     light = fit_illumination(
         cube, traces, regions=regions, model=model, normalize=options.normalize
@@ -66,7 +69,6 @@ def _reduce(
         cube = with_verdict(cube, light, None, None)[0]
     image, spectra = fit_ramp(cube, light, fallback=model != "constant"), None
     if traces is not None:
-        asked: dict[str, Any] = {"adapt": options.adapt, "scattered": options.scattered}
         spectra, cards = spectrum_arrays(image, traces, **asked)
         log_step(image.meta, True, "extract_spectra", fibers=len(traces), **asked)
         image.meta.update(cards)

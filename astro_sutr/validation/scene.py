@@ -1,16 +1,26 @@
 """Scoring fits of a simulated fiber exposure against its truth."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..core.bvector import shares
+from ..core.cube import RampCube, rebuilt
 from ..core.image import RateImage
-from ..core.reduction import Reduction
-from ..simulate import Exposure
+from ..core.reduction import Reduction, spectrum_arrays_of
+from ..core.traces import Traces
+from ..simulate import Exposure, Flaws, fiber_flat
+from ..simulate.electronics import NONLINEAR_AT
 from ..simulate.exposure import READ_TIME
+from ..solvers.base.curves import distance
 from ..steps.corrections.dark import subtract_dark
+from ..steps.corrections.linearity import correct_linearity
+from ..steps.corrections.reference import subtract_reference
 from ..steps.jumps import flag_jumps
 from ..steps.light import fit_illumination
 from ..steps.rates import fit_ramp
+from ..steps.traces import find_traces
 
 LABELS = {
     "variable": "astro_sutr",
@@ -64,13 +74,72 @@ def score(image: RateImage, exposure: Exposure, where: np.ndarray) -> tuple[floa
     return z.mean(), z.std(), image.chi2[use].sum() / image.dof[use].sum()
 
 
+class Scores(NamedTuple):
+    """The mean pull of each class of pixel, and the median chi2/dof of the stars' curves.
+
+    The spectra's rms pull, and the largest mean pull of a fiber, are after one ``scale``.
+    """
+
+    bias: np.ndarray
+    curves: float
+    spectra: float
+    worst_fiber: float
+    scale: float
+
+
+def score_exposure(result: Reduction, exposure: Exposure) -> Scores:
+    """Compare a reduction of fibers with the truth."""
+    arrays, truth = spectrum_arrays_of(result), np.asarray(exposure.spectra)
+    assert arrays is not None
+    bias = [score(result.image, exposure, where)[0] for where in pixel_classes(exposure).values()]
+    chi2 = [
+        distance(b.value - true, b.covariance, shares(b)) / (len(b) - 1)
+        for b, true, star in zip(
+            result.bvectors, exposure.b, np.asarray(exposure.stars), strict=True
+        )
+        if star > 0
+    ]
+    weighted = np.where(arrays.mask, 0, truth / arrays.error**2)
+    scale = np.nansum(arrays.flux * weighted) / np.sum(truth * weighted)
+    z = (arrays.flux - scale * truth) / arrays.error
+    rms, worst = np.sqrt(np.nanmean(z**2)), np.abs(np.nanmean(z, axis=1)).max()
+    return Scores(np.array(bias), float(np.median(chi2)), float(rms), float(worst), float(scale))
+
+
+def known_of(exposure: Exposure) -> dict[str, Any]:
+    """Return the keywords of `ramp_process` for the true dark current and nonlinearity."""
+    bend = exposure.flaws.nonlinearity / NONLINEAR_AT if exposure.flaws else 0
+    linearity = {"coefficients": [0, 1, bend, 2 * bend**2], "bias": "extrapolate"}
+    return {"dark": exposure.dark, "linearity": linearity if bend else None}
+
+
+def traces_of(exposure: Exposure, seed: int) -> Traces:
+    """Return the traces that a flat shows, with what the observer knows of the fibers."""
+    assert exposure.traces is not None
+    flat = fiber_flat(exposure, seed=seed)
+    image = fit_ramp(calibrated(flat))
+    names = "sky", "positions", "wavelength"
+    return find_traces(image).replace(**{name: getattr(exposure.traces, name) for name in names})
+
+
+def calibrated(exposure: Exposure) -> RampCube:
+    """Return the cube as a rival fit deserves it: without offsets, settling, dark or hits."""
+    cube, flaws, known = exposure.cube, exposure.flaws or Flaws(), known_of(exposure)
+    cube = subtract_reference(cube) if flaws.border else cube
+    if flaws.settling:
+        rise = -flaws.settling * np.expm1(-np.arange(cube.shape[0], dtype=np.float32))
+        cube = rebuilt(cube, data=cube.data - rise[:, None, None])
+    cube = correct_linearity(cube, **known["linearity"]) if known["linearity"] else cube
+    cube = subtract_dark(cube, exposure.dark)
+    return flag_jumps(cube, fit_illumination(cube, exposure.traces))
+
+
 def compare_models(exposure: Exposure, result: Reduction) -> dict[str, RateImage]:
     """Return our fit, the constant one, and the paper's, all with the same jumps removed.
 
     The paper's model gets the true b of each fiber, so its errors are the model's own.
     """
-    cube = subtract_dark(exposure.cube, exposure.dark)
-    cube = flag_jumps(cube, fit_illumination(cube, exposure.traces))
+    cube = calibrated(exposure)
     constant = fit_ramp(cube)
     paper, fiber = constant.copy(), _nearest(exposure)[0]
     for j, b in enumerate(exposure.b):

@@ -224,8 +224,8 @@ def test_a_copy_shares_nothing(name):
 
 def test_slices_of_traces(scene):
     traces, image = scene.traces, sutr.fit_ramp(scene.cube)
-    whole = sutr.extract_spectra(image, traces)
-    part = sutr.extract_spectra(image[:, 100:200], traces[:, 100:200])
+    whole = sutr.extract_spectra(image, traces, scattered=False)
+    part = sutr.extract_spectra(image[:, 100:200], traces[:, 100:200], scattered=False)
     assert_allclose(part[5].flux, whole[5].flux[100:200], rtol=1e-3)
     assert_array_equal(part[5].spectral_axis, whole[5].spectral_axis[100:200])
     assert traces[traces.sky].sky.all()

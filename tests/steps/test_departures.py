@@ -144,7 +144,7 @@ def test_a_scan_is_not_lost_with_a_masked_read():
 @pytest.mark.parametrize("drift", [0.1, 0.6])
 def test_traces_that_drift(drift):
     exposure = simulate.fiber_exposure(60, 512, drift=drift, dark=0, seed=3)
-    result = sutr.ramp_process(exposure.cube, exposure.traces)
+    result = sutr.ramp_process(exposure.cube, exposure.traces.replace(refine=True))
     for name, where in pixel_classes(exposure).items():
         bias, width, _ = score(result.image, exposure, where)
         assert abs(bias) < 0.1, name

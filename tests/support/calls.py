@@ -89,7 +89,7 @@ def table():
     darks, flats = (
         [
             simulate.calibration_exposure(
-                SHAPE, 10, brightness=level, flaws=simulate.Flaws(gain=2), seed=level + k
+                (24, 32), 12, brightness=level, flaws=simulate.Flaws(gain=2), seed=level + k
             ).cube
             for k in range(3)
         ]
@@ -343,6 +343,7 @@ def table():
             "border": Numbers(2),
             "columns": Numbers(14),
             "rows": Numbers(False),
+            "arrangement": Other("beside"),
             **log,
         },
         "plots.plot_bvector": {"b": Other(b), **ax},

@@ -130,7 +130,12 @@ def _defaults(found: Container, numbers: np.ndarray) -> Defaults:
         reference=instrument.reference,
         measure_noise=instrument.measure_noise,
         geometry=Geometry(
-            instrument.rows or rows, instrument.columns or columns, instrument.outputs, border
+            instrument.rows or rows,
+            instrument.columns or columns,
+            instrument.outputs,
+            border,
+            instrument.arrangement,
+            instrument.reference_edges,
         ),
     )
 

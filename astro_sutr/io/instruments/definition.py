@@ -9,6 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from ...solvers.detector.border import ARRANGEMENTS, EDGES
 from ...support import units
 from ...support.exceptions import SutrError
 
@@ -64,6 +65,8 @@ class Instrument:
     drop_last: int = 0
     reference: bool = False
     outputs: int | None = None
+    arrangement: str = "beside"
+    reference_edges: str = ""
     border: int | None = None
     rows: int | None = None
     columns: int | None = None
@@ -75,6 +78,7 @@ def _kind(hint: Any) -> type:
 
 KEYS = {key: _kind(hint) for key, hint in typing.get_type_hints(Instrument).items()}
 _LEAST = {"blank": -np.inf, "outputs": 1, "rows": 1, "columns": 1}
+_WORDS = {"arrangement": set(ARRANGEMENTS), "reference_edges": {"", *EDGES}}
 _UNITS = {
     "time_unit": (u.s,),
     "read_time_unit": (u.s,),
@@ -118,6 +122,8 @@ def _value(key: str, value: Any) -> Any:
         raise SutrError(f"{key} is {value!r}; it must be of type {KEYS[key].__name__}.")
     if KEYS[key] is int and value < _LEAST.get(key, 0):
         raise SutrError(f"{key} is {value}; it must be {_LEAST.get(key, 0)} or more.")
+    if key in _WORDS and not set(value.split() or [""]) <= _WORDS[key]:
+        raise SutrError(f"{key} is {value!r}; use {', '.join(sorted(_WORDS[key] - {''}))}.")
     if key in ("gain", "read_noise", "saturation", "read_time"):
         return [_source(key, source) for source in value]
     if key in ("time", "count") and not all(

@@ -89,6 +89,17 @@ class Stream:
 
         return replace(self, shape=(len(reads), *self.shape[1:]), fetch=fetch)
 
+    def turned(self) -> "Stream":
+        """Exchange the rows and the columns."""
+
+        def fetch(window: Window) -> Block:
+            block = self.fetch(window[::-1])
+            return Block(
+                window, *(np.swapaxes(one, 1, 2).copy() for one in (block.reads, block.flags))
+            )
+
+        return replace(self, shape=(self.shape[0], self.shape[2], self.shape[1]), fetch=fetch)
+
     def windows(self) -> list[Window]:
         """Cover the pixels with blocks."""
         count, rows, columns = self.shape

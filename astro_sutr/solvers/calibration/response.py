@@ -25,6 +25,8 @@ FEWEST_PIXELS, FEWEST_DIFFERENCES = 16, 3
 WHOLE = 0.999  # of a bin's pixels; losing more would change its mean flux by over FLOOR
 SHARED_NOISE, FLOOR = 0.1, 1e-4  # of the read noise and of the light, which no average removes
 DETECTION = 5.0  # sigma, for a further term, or for the lamp to have drifted
+CONTRAST = 2.5  # between fluxes; less could be the pixels' own differences in gain
+RARE = 0.005  # of the pixels; a bin with fewer may hold just bad ones
 PRECISE = 5e-4  # of the counts: the error from which the lamp need not be taken as steady
 
 
@@ -36,6 +38,12 @@ class Moments:
     error: np.ndarray
     times: np.ndarray
     reached: float
+
+    @property
+    def contrast(self) -> float:
+        """The brightest bin's flux over the faintest's."""
+        flux = median(self.changes[0])
+        return float(np.nanmax(flux) / np.nanmin(flux))
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,9 @@ def moments(ramps: Ramps, light: np.ndarray) -> Moments:
     count, top, *sums = np.swapaxes(
         reduce(np.add, ramps.stream.map(work)).reshape(DEGREE + 2, -1, BINS), 1, 2
     )
-    whole = (count >= WHOLE * count[:, :1]) & (count >= FEWEST_PIXELS)
+    whole = (count >= WHOLE * count[:, :1]) & (
+        count >= max(FEWEST_PIXELS, RARE * count[:, 0].sum())
+    )
     whole &= whole.sum(axis=1, keepdims=True) >= FEWEST_DIFFERENCES
     changes = ratio(np.array(sums), count * whole, np.nan)
     gained = np.abs(changes[0]) * SCALE
@@ -145,11 +155,12 @@ def fit_response(flats: list[Moments]) -> Response | None:
     if not (flats := [flat for flat in flats if flat.reached > 0]):
         return None
     reached = max(flat.reached for flat in flats)
-    (held, value, _), (free, other, error) = (
-        _solve(np.hstack([_equations(flat, steady) for flat in flats]), reached / SCALE)
-        for steady in (True, False)
-    )
-    steady = error > PRECISE and abs(other - value) < DETECTION * error
+    top, varied = reached / SCALE, [flat for flat in flats if flat.contrast > CONTRAST]
+    held, value, _ = _solve(np.hstack([_equations(flat, True) for flat in flats]), top)
+    free, steady = held, True
+    if varied:
+        free, other, error = _solve(np.hstack([_equations(flat, False) for flat in varied]), top)
+        steady = error > PRECISE and abs(other - value) < DETECTION * error
     terms = held if steady else free
     return Response(
         np.append([0, 1], terms / SCALE ** np.arange(1, len(terms) + 1)), reached, steady

@@ -1,5 +1,6 @@
 """The pixels around the array: which of its edges are reference pixels, and which of those work."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from ...kernels.pool import spans
 from ..base.robust import CLIP, MAD_TO_SIGMA, MEDIAN_NOISE, median, spread
 from ..base.stream import Block, Stream, Window
 
+EDGES = "bottom", "top", "left", "right"
+ARRANGEMENTS = "beside", "above", "interleaved"
 ROWS_AT_ONCE = 64  # so that a cube on disk is read in bands
 MARKED = 0.9  # A mask on this share of a border says what it is, not that it is bad.
 LIT_SIGMA = 5.0  # by which an edge must gain on another, to have light
@@ -100,7 +103,7 @@ def _is_lit(strips: dict[str, Strip], name: str, width: int) -> bool:
     return False
 
 
-def _has_photons(values: np.ndarray) -> bool:
+def has_photons(values: np.ndarray) -> bool:
     """Say whether the pixels' totals scatter more than their steps, as photons make them."""
     values = values.reshape(len(values), -1)
     total, step = spread(values[-1] - values[0]), median(spread(np.diff(values, axis=0)))
@@ -130,15 +133,17 @@ def _working(values: np.ndarray, groups: int) -> np.ndarray:
     return np.where(bad, np.nan, values)
 
 
-def read_border(stream: Stream, outputs: int, border: int) -> Border:
-    """Read the edges, and keep the working pixels of those that see no light."""
+def read_border(stream: Stream, outputs: int, border: int, known: Collection[str]) -> Border:
+    """Read the edges, and keep the working pixels of those that are ``known``, or see no light."""
     strips, width = _strips(stream, border), stream.shape[2] // outputs
     for pair, groups in ((("bottom", "top"), outputs), (("left",), 1), (("right",), 1)):
         masks = np.array([strips[name].masked for name in pair])
         marked = masks.reshape(len(pair) * border, groups, -1).mean(axis=(0, 2)) > MARKED
         for name, mask in zip(pair, masks, strict=True):
             strips[name].values[:, mask & ~marked.repeat(mask.shape[1] // groups)] = np.nan
-    dark = [name for name in strips if not _is_lit(strips, name, width)] or list(strips)
+    dark = (
+        list(known) or [name for name in strips if not _is_lit(strips, name, width)] or list(strips)
+    )
     steady = photons = True
     for name in dark:
         if not steady:
@@ -147,7 +152,7 @@ def read_border(stream: Stream, outputs: int, border: int) -> Border:
         (rise, error), (step, noise) = _gain(own), _gain(_level(strips[name].inside), own)
         if np.isfinite(error):
             steady &= rise > LIT_SIGMA * error and step < max(rise, LIT_SIGMA * noise)
-            photons &= _has_photons(strips[name].values)
+            photons &= has_photons(strips[name].values)
     edges = {
         name: _working(strips[name].values, outputs if name in ("bottom", "top") else 1)
         for name in dark

@@ -56,7 +56,8 @@ class Levels:
     def glow(self) -> np.ndarray:
         """The most by which the sources' stray light can bend the faint pixels' running total."""
         more = self.bright - self.faint
-        share = max(np.median(self.faint), 0) / self.contrast if self.contrast else 0.0
+        smooth = self.contrast and np.var(more) > np.var(np.diff(more))  # which noise is not
+        share = max(np.median(self.faint), 0) / self.contrast if smooth else 0.0
         return np.append(0, np.cumsum(more - more.sum() * self.weights)) * share
 
     def scales(self, pattern: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from ...kernels.differences import subtract_cells
 from ...kernels.pool import spans
 from ..base.robust import CLIP, median, ratio, some_of, spread
 from ..base.stream import Block, Stream
+from .border import has_photons
 
 CELLS = 32  # in a row of an output; on shorter scales white noise rules
 ROWS_AT_ONCE = 64
@@ -104,6 +105,12 @@ def from_reference_output(stream: Stream, readout: Readout) -> Callable[[Block],
     count, rows, columns = stream.shape
     single = Readout(columns - readout.columns, 1)
     if count < 3 or rows * single.cells < BAND_ROWS:
+        return None
+
+    beside = stream.fetch(
+        (slice(rows // 2, min(rows // 2 + 8, rows)), slice(readout.columns, columns))
+    )
+    if has_photons(_usable(beside)):
         return None
 
     def bends(block: Block) -> np.ndarray:  # Second differences leave little of any light.

@@ -69,6 +69,24 @@ def _by_column(
     return offsets.reshape(count, columns), np.repeat(rise, width, axis=1)
 
 
+def _interleaved(
+    border: Border, shape: tuple[int, ...], outputs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_by_column` for outputs that take the columns in turn, from the sides."""
+    count, _, columns = shape
+    offsets = np.zeros((count, columns))
+    for k in range(outputs):
+        own = [
+            edge[:, j]
+            for name, edge in border.edges.items()
+            for j in range(edge.shape[1])
+            if {"left": j, "right": columns - 1 - j}.get(name, k + 0.5) % outputs == k
+        ]
+        if own:
+            offsets[:, k::outputs] = _mean(_changes(np.hstack(own)))[0][:, None]
+    return offsets, 0 * offsets
+
+
 def _by_row(values: np.ndarray) -> np.ndarray:
     """Return what each row shares in each read, from side columns (reads, rows, pixels).
 
@@ -94,10 +112,11 @@ def _by_row(values: np.ndarray) -> np.ndarray:
 
 
 def reference_correction(
-    border: Border, shape: tuple[int, ...], outputs: int, rows: bool
-) -> Callable[[Block], None]:
-    """Measure the offsets of a cube of this shape, and return a stage that subtracts them."""
-    by_column, rise = (part[:, None] for part in _by_column(border, shape, outputs))
+    border: Border, shape: tuple[int, ...], outputs: int, rows: bool, interleaved: bool
+) -> tuple[Callable[[Block], None], np.ndarray]:
+    """Measure the offsets; return a stage that subtracts them, and each column's typical one."""
+    measure = _interleaved if interleaved else _by_column
+    by_column, rise = (part[:, None] for part in measure(border, shape, outputs))
     height: np.ndarray = np.linspace(-1, 1, shape[1])[:, None]
     sides = []
     for name, edge in border.edges.items():
@@ -119,4 +138,4 @@ def reference_correction(
         if any_rows:
             block.reads -= by_row[:, y]
 
-    return stage
+    return stage, np.nan_to_num(median(by_column[:, 0], axis=0))

@@ -31,11 +31,19 @@ class Stripes:
     lit: bool
 
 
+def _surplus(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the variance of some values beyond their noise, or 0 if that is not significant."""
+    weights = np.broadcast_to(weights, values.shape)
+    count = np.count_nonzero(weights)
+    surplus = np.sum(values**2 * weights) - count
+    return float(surplus / weights.sum()) if surplus > DETECTION * np.sqrt(2 * count) else 0.0
+
+
 def denoise(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Estimate a signal along the last axis from its weighted ``sums``, with gaps and all.
 
     Each half of a stretch is taken to differ from the whole by a variance that is measured for
-    that length. This suits 1/f noise, and of white noise it passes only the mean.
+    that length. This suits 1/f noise, and passes no white noise.
     """
     length = sums.shape[-1]
     more = (1 << (length - 1).bit_length()) - length
@@ -43,15 +51,12 @@ def denoise(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     levels = []
     while g.shape[-1] > 1:
         means, both = ratio(g, h), ratio(h[..., ::2] * h[..., 1::2], h[..., ::2] + h[..., 1::2])
-        squares = (means[..., ::2] - means[..., 1::2]) ** 2 * both
-        count = np.count_nonzero(both) * squares.size // both.size
-        surplus, variance = squares.sum() - count, 0.0
-        if surplus > DETECTION * np.sqrt(2 * count):
-            variance = surplus / (2 * both.sum() * (squares.size // both.size))
+        variance = _surplus(means[..., ::2] - means[..., 1::2], both) / 2
         levels.append((g, h, variance))
         g, h = (one / (1 + variance * h) for one in (g, h))
         g, h = (one[..., ::2] + one[..., 1::2] for one in (g, h))
-    signal = ratio(g, h)
+    variance = _surplus(ratio(g, h), h)
+    signal = variance * g / (1 + variance * h)
     for g, h, variance in reversed(levels):
         signal = (np.repeat(signal, 2, axis=-1) + variance * g) / (1 + variance * h)
     return signal[..., :length]
@@ -130,9 +135,12 @@ def measure_stripes(
     # In each read, the background may have grown by any factor.
     counts, light = readout.sums(use * 1.0), readout.sums(use * level)
     basis = np.array([counts, light])
-    root = np.sqrt(ratio(np.ones(1), counts.sum(axis=1))).ravel()
-    design = basis.sum(axis=2).reshape(2, -1) * root
-    fit = np.linalg.lstsq(design.T, (shared.reshape(len(shared), -1) * root).T)[0].T
+    design = np.hstack([basis.sum(axis=k).reshape(2, -1) for k in (2, 3)])
+    sums, root = (
+        np.hstack([one.reshape(len(own), -1) for one in (shared, own)]),
+        ratio(np.ones(1), design[0]) ** 0.5,
+    )
+    fit = np.linalg.lstsq((design * root).T, (sums * root).T)[0].T
     shared = (shared - np.tensordot(fit, basis.sum(axis=2), 1)).reshape(len(shared), -1)
     shared = denoise(shared / noise**2, counts.sum(axis=1).ravel() / noise**2)
     shared = shared.reshape(len(shared), len(use), -1)

@@ -1,7 +1,7 @@
 """The shift and the profile of fibers, fitted to cuts across them.
 
 The profile is the one that the traces came with, plus a cubic spline in units of each fiber's
-width. In the core, that spline changes across the detector as a quadratic. The wings are the same
+width. In the core, that spline changes across the detector as a polynomial. The wings are the same
 everywhere, since only fibers that outshine their neighbors show them.
 """
 
@@ -31,6 +31,7 @@ NUDGE = 0.01  # pixels, for a derivative
 SCAN_STEP, FARTHEST, FARTHEST_GAP = 0.5, 4.0, 0.45  # sigma, sigma and gaps that a shift may reach
 SHIFT_PRIOR, TILT_PRIOR = 1.0, 0.1  # pixels, and pixels from the middle to an edge
 LEAST_SHIFT = 0.003  # pixels, which move a hundred-thousandth of a fiber's light to the next
+FIRST_CHANGE = 3e-3  # of the peak, which is well above the errors of a table
 LEAST_CHANGE = 5e-4  # of the peak, which is a tenth of the error of a flux that fills the well
 FEWEST_ROWS = 12  # in sigma; a narrower frame cannot tell a profile from a background
 CORE_KNOTS, WING_KNOTS = np.arange(0, 4.1, 0.5), np.array([4.75, 6, 7.5, 9.5, 12, 15, 19])  # sigma
@@ -40,13 +41,16 @@ NODES = 9  # along a trace, likewise for the quadratic
 # How far a profile may be from the one given, over its peak: in the middle, and anywhere.
 CORE_PRIOR, LEAST_PRIOR = 0.1, 2e-5
 CORE_SCALE, RAGGED = 1.0, 0.05  # sigma over which that is smooth, and the share that is not
-# The scale, power and weight of each exponential in the wings.
-WINGS = (2, 1, 1), (4, 1, 1), (8, 1, 1), (4, 2, 0.2), (8, 2, 0.2)
+# Families of wings: the scales and powers of their exponentials.
+_SHARP, _ROUND = ((2, 1), (4, 1), (8, 1)), ((3, 2), (5, 2), (8, 2))
+WINGS = _SHARP, _ROUND, _SHARP + _ROUND
+PREFERENCE = 8  # in chi-squared, for the first family: the data often cannot tell
 WING_PRIOR, LOPSIDED = 0.02, 0.2  # about the share of light in each, and of that on one side
 CHANGE_PRIOR = 0.4  # of the core's prior, from the middle of the detector to its edge
 AREA_PRIOR = 1e-3  # The fluxes fix no scale, so the area is held.
 OWN_CENTER, OWN_WIDTH = 0.01, 0.01  # of sigma, by which single fibers may be off
-TERMS = (0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)  # powers of the column and the row
+ALONG = (1, 0), (1, 1), (2, 0)  # powers of the column and the row, beside those of the row alone
+MANY_FIBERS = 100  # from which the row has powers up to 4, and not 2
 
 
 def _each(function: Callable[[Cut], Result], cuts: list[Cut], threads: int) -> list[Result]:
@@ -131,7 +135,9 @@ def fit_shift(layout: Layout, cuts: list[Cut], threads: int) -> tuple[Layout, li
 class _Spline:
     """The corrections that a profile can get, and their prior."""
 
-    def __init__(self, width: float) -> None:
+    def __init__(self, width: float, fibers: int) -> None:
+        self.degree = 4 if fibers >= MANY_FIBERS else 2
+        self.terms = [*((0, j) for j in range(1, self.degree + 1)), *ALONG]
         half = np.append(CORE_KNOTS, WING_KNOTS[: max(np.sum(WING_KNOTS * width < REACH), 2)])
         knots = np.append(-half[:0:-1], half)
         between = np.arange((len(knots) - 1) * TABLE_STEPS + 1) / TABLE_STEPS
@@ -145,30 +151,43 @@ class _Spline:
         alike = np.exp(-0.5 * (np.subtract.outer(z, z) / CORE_SCALE) ** 2)
         core = np.outer(size, size) * alike + np.diag((RAGGED * size) ** 2 + LEAST_PRIOR**2)
         # A bump in the wings under the next fiber would be that fiber's light, so they are smooth.
-        wings = [weight / scale * np.exp(-(np.abs(z / scale) ** n)) for scale, n, weight in WINGS]
-        wings = WING_PRIOR * np.vstack([wings, LOPSIDED * np.tanh(z / CORE_KNOTS[-1]) * wings])
         area = np.gradient(self.offsets) @ self.table / AREA_PRIOR
-        own = np.linalg.inv(core + wings.T @ wings) + np.outer(area, area)
-        inner = np.ix_(self.core, self.core)
-        change = (np.linalg.inv(core[inner]) + np.outer(area, area)[inner]) / CHANGE_PRIOR**2
-        self.prior = block_diag(own, *[change] * (len(TERMS) - 1))
+        inner, held = np.ix_(self.core, self.core), np.outer(area, area)
+        change = (np.linalg.inv(core[inner]) + held[inner]) / CHANGE_PRIOR**2
+        self.priors = []
+        for family in WINGS:
+            wings = np.array([np.exp(-(np.abs(z / scale) ** n)) / scale for scale, n in family])
+            wings = WING_PRIOR * np.vstack([wings, LOPSIDED * np.tanh(z / CORE_KNOTS[-1]) * wings])
+            own = np.linalg.inv(core + wings.T @ wings) + held
+            self.priors.append(block_diag(own, *[change] * len(self.terms)))
+        self.size = len(self.priors[0])
+
+    def likeliest(self, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the prior under which some normal equations are most probable."""
+
+        def evidence(prior: np.ndarray) -> float:
+            volume = np.linalg.slogdet(prior)[1] - np.linalg.slogdet(matrix + prior)[1]
+            return float(right @ np.linalg.solve(matrix + prior, right) + volume)
+
+        scores = [evidence(prior) - PREFERENCE * bool(k) for k, prior in enumerate(self.priors)]
+        return self.priors[int(np.argmax(scores))]
 
     def changes(self, fit: Fit, layout: Layout) -> np.ndarray:
         """Return what each spline adds to the pixels, times each power of the row."""
         assert layout.sigma is not None
         sigma = layout.sigma[fit.cut.columns, :, None]
         peaks = fit.flux / (sigma[..., 0] * np.sqrt(2 * np.pi))
-        sums = np.zeros((len(fit.cut.data), 3, self.table.shape[1]))
+        sums = np.zeros((len(fit.cut.data), self.degree + 1, self.table.shape[1]))
         z = np.where(fit.inside, fit.offsets / sigma, np.inf)
         add_splines(z, fit.pixel, peaks, _heights(layout), self.offsets, self.table, sums)
         core = slice(self.core[0], self.core[-1] + 1)
-        return np.hstack([sums[:, 0], sums[:, 1, core], sums[:, 2, core]])
+        return np.hstack([sums[:, 0], sums[:, 1:, core].reshape(len(sums), -1)])
 
     def expansion(self, place: float) -> np.ndarray:
         """Return the matrix from all coefficients to those of `changes`, at one place."""
         count, core = self.table.shape[1], len(self.core)
-        matrix = np.eye(count + 2 * core, len(self.prior))
-        for k, (along, across) in enumerate(TERMS[3:], start=2):
+        matrix = np.eye(count + self.degree * core, self.size)
+        for k, (along, across) in enumerate(ALONG, start=self.degree):
             rows = count + np.arange(core) if across else self.core
             matrix[rows, count + k * core + np.arange(core)] = place**along
         return matrix
@@ -176,8 +195,8 @@ class _Spline:
     def values(self, coefficients: np.ndarray, heights: np.ndarray, nodes: int) -> np.ndarray:
         """Return the correction as a table (fibers, nodes, offsets)."""
         count, x = self.table.shape[1], np.linspace(-1, 1, nodes)
-        terms = np.stack([np.outer(heights**j, x**i) for i, j in TERMS[1:]], axis=2)
-        changing = coefficients[count:].reshape(len(TERMS) - 1, -1) @ self.table[:, self.core].T
+        terms = np.stack([np.outer(heights**j, x**i) for i, j in self.terms], axis=2)
+        changing = coefficients[count:].reshape(len(self.terms), -1) @ self.table[:, self.core].T
         return self.table @ coefficients[:count] + terms @ changing
 
 
@@ -223,10 +242,10 @@ def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout,
     width = float(np.median(_widths(layout)[0]))
     if len(cuts[0].data) < FEWEST_ROWS * width * len(cuts[0].columns):
         return None
-    spline, heights = _Spline(width), _heights(layout)
+    spline, heights = _Spline(width, len(layout.order)), _heights(layout)
     now = start = _tabulated(layout, spline.offsets)
     assert start.table is not None and start.sigma is not None
-    coefficients, own = np.zeros(len(spline.prior)), np.zeros((2, len(heights)))
+    coefficients, own = np.zeros(spline.size), np.zeros((2, len(heights)))
     own_prior = np.array([[OWN_CENTER * width], [OWN_WIDTH]]) ** -2.0
 
     def equations(now: Layout, tolerance: float, cut: Cut) -> tuple[Fit, np.ndarray, np.ndarray]:
@@ -237,14 +256,18 @@ def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout,
     for count in range(MOST_STEPS + 1):
         parts = _each(partial(equations, now, FINE if count else ROUGH), cuts, threads)
         fits, matrices, gradients = zip(*parts, strict=True)
-        gradient = sum(gradients) - spline.prior @ coefficients
-        inverse = np.linalg.inv(sum(matrices) + spline.prior)
+        prior = spline.likeliest(sum(matrices), sum(gradients) + sum(matrices) @ coefficients)
+        gradient, inverse = (
+            sum(gradients) - prior @ coefficients,
+            np.linalg.inv(sum(matrices) + prior),
+        )
         step, free = inverse @ gradient, np.sum(inverse * sum(matrices))
         change = spline.values(step, heights, start.table[1].shape[1])
         light = np.sum([np.abs(fit.flux).sum(axis=0) for fit in fits], axis=0)
         size = ratio(light @ np.abs(change).max(axis=2).mean(axis=1), light.sum())
-        bar = SETTLED if count else 1  # Once the profile is known to be wrong, it is seen through.
-        shared = _significant(step @ gradient, bar * free) and size > LEAST_CHANGE
+        # Once the profile is known to be wrong, its correction is seen through.
+        bar, least = (SETTLED, LEAST_CHANGE) if count else (1, FIRST_CHANGE)
+        shared = _significant(step @ gradient, bar * free) and size > least
         # Single fibers are judged only once the profile that they share is right, or nearly.
         moves, single = 0 * own, False
         if not shared or count == MOST_STEPS // 2:
@@ -252,7 +275,7 @@ def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout,
             pull -= own_prior * own
             moves, free = pull / (weight + own_prior), np.sum(weight / (weight + own_prior))
             size = ratio(light @ np.abs(moves).max(axis=0), light.sum())
-            single = bool(_significant(np.sum(moves * pull), bar * free) and size > LEAST_CHANGE)
+            single = bool(_significant(np.sum(moves * pull), bar * free) and size > least)
         if not (shared or single) or count == MOST_STEPS:
             break
         if shared and not single:

@@ -60,7 +60,11 @@ def subtract_stripes(
         raise SutrError(f"subtract_stripes needs (reads, rows, columns), not {cube.shape}.")
     known, columns = state_of(cube).defaults.geometry, cube.shape[2]
     if outputs is None:
-        outputs = known.outputs or 1 if known is not None and known.columns == columns else 1
+        outputs = (
+            known.outputs or 1
+            if known and (known.columns, known.arrangement) == (columns, "beside")
+            else 1
+        )
     if columns % (outputs := arguments.whole("outputs", outputs, 1)):
         raise SutrError(f"{columns} columns do not divide into outputs={outputs}.")
     chosen = None

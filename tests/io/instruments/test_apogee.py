@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from astropy import log
 from astropy.io import fits
+from astropy.nddata import StdDevUncertainty
 from numpy.testing import assert_allclose, assert_array_equal
 
 import astro_sutr as sutr
 from astro_sutr.cli import main
+from astro_sutr.solvers.base.layout import gauss_hermite
 
 from ...helpers import APOGEE, GAIN, RATE, E, counts, reduce, write_apz, write_extensions
 
@@ -214,3 +216,40 @@ def test_trace_files(tmp_path):
 
     with pytest.raises(sutr.SutrError, match=r"traceMain\.h5.*no cube"):
         read(tmp_path / "traceMain.h5")
+
+
+def test_the_profiles_of_both_pipelines(data):
+    path = data / "apogee/quartzTraceProfileParams_lco_60044_44820015_R.h5"
+    with h5py.File(path) as file:
+        index = np.clip(np.arange(1, 301), *(file["fiber_index"][()][[0, -1]] + 1))
+        heights = np.array([np.polyval(file[f"gh_{n}_height_coeffs"][()], index) for n in range(7)])
+    centers = 20 + 6.6 * np.arange(300)[:, None] + np.linspace(0, 0.6, 128)
+    flux, rows = np.resize([100.0, 5000, 100], 300), np.arange(2020)[:, None]
+    image, tables = np.zeros((2020, 128)), []
+    for j, center in enumerate(centers):
+        low, high = int(center[0]) - 7, int(center[0]) + 8
+        shape = gauss_hermite(rows[low : high + 1] - center, 1.0, heights[1:, j] / heights[0, j])
+        image[low : high + 1] += flux[j] * shape
+        kinds = [
+            ("FIBER", "i2"),
+            ("CENT", "f4", 128),
+            ("LO", "i2"),
+            ("HI", "i2"),
+            ("IMG", "f4", shape.size),
+        ]
+        tables.append(fits.BinTableHDU(np.array([(j, center, low, high, shape.ravel())], kinds)))
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"NTRACE": 300})), *tables]).writeto(
+        "apEPSF.fits"
+    )
+    with h5py.File("traceMain.h5", "w") as file:
+        file["regularized_trace_params"] = [0 * centers, centers + 1, 0 * centers + 1]
+    image = sutr.RateImage(image, uncertainty=StdDevUncertainty(np.sqrt(np.abs(image) / 50 + 1)))
+    for traces, options in (
+        (sutr.Traces.read("traceMain.h5", profile=path), {"adapt": False}),
+        (sutr.Traces.read("apEPSF.fits"), {"adapt": False}),
+        (sutr.Traces.read("traceMain.h5"), {}),
+    ):
+        found = [
+            np.median(one.flux.value) for one in sutr.extract_spectra(image, traces, **options)
+        ]
+        assert_allclose(found, flux, rtol=0.02)

@@ -146,3 +146,17 @@ def test_instruments_use_their_reference_pixels_if_they_have_them(rng, name, bor
     assert (result.model, result.warnings) == ("constant", [])
     assert np.array_equal(result.image.mask, flux == 0)
     assert np.nanmean(result.image.data) == pytest.approx(500, abs=0.4)
+
+
+def test_outputs_above_each_other_and_interleaved(rng):
+    light = np.multiply.outer(np.arange(8.0), np.pad(np.full((56, 56), 50.0), 4))
+    offsets, noise = rng.normal(0, 100, (8, 1, 4)), rng.normal(1000, 3, light.shape)
+    for way, pattern in (
+        ("above", np.swapaxes(offsets.repeat(16, axis=2), 1, 2)),
+        ("interleaved", np.tile(offsets, 16)),
+    ):
+        clean = sutr.subtract_reference(
+            cube_of(light + noise + pattern), outputs=4, arrangement=way
+        )
+        assert np.std(np.diff(clean.data - light, axis=0)) < 1.05 * 3 * 2**0.5
+        assert clean.mask.sum() == 64**2 - 56**2
