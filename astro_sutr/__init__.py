@@ -6,6 +6,8 @@ Names load on first use, which keeps ``astro-sutr --help`` and asdf's start-up q
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _hooks
+
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
@@ -44,17 +46,21 @@ __all__ = [  # noqa: F405
     "flag_saturation",
     "gain_correct",
     "guider_bvector",
+    "join_light_curves",
     "measure_read_noise",
     "predict_bias",
+    "process_chips",
     "ramp_process",
     "read_guider",
     "reduce_files",
     "refine_traces",
     "register_instrument",
     "rerun",
+    "rising",
     "sample_posterior",
     "subtract_dark",
     "subtract_reference",
+    "subtract_sky",
     "subtract_stripes",
 ]
 
@@ -69,3 +75,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "plots", "simulate", "__version__"]
+
+
+_hooks.register_with_specutils()

@@ -28,10 +28,12 @@ from .steps.fibers import extract_spectra, refine_traces
 from .steps.joint import fit_bvector
 from .steps.jumps import flag_jumps
 from .steps.light import fit_illumination
+from .steps.lightcurves import join_light_curves
 from .steps.posterior import Posterior, sample_posterior
-from .steps.process import ramp_process
+from .steps.process import process_chips, ramp_process
 from .steps.rates import fit_ramp
 from .steps.rerun import rerun
+from .steps.sky import rising, subtract_sky
 from .steps.traces import find_traces
 from .support.config import conf
 from .support.exceptions import SutrError, SutrWarning

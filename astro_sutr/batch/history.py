@@ -24,10 +24,11 @@ OVERLAP = 2 * u.s  # by which rounded dates may make exposures overlap
 
 @dataclass(frozen=True)
 class Taken:
-    """An archive, and the time of its exposure's last read."""
+    """An archive, the time of its exposure's last read, and the ``detector`` that took it."""
 
     archive: Path
     end: Time
+    detector: tuple[str, ...]
 
 
 def start_of(job: Job, reading: dict[str, Any]) -> Time | None:

@@ -3,27 +3,27 @@
 import inspect
 import os
 import pathlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
 
-from ..core.detector import Detector
-from ..core.persistence import Persistence
 from ..core.traces import Traces
-from ..io.exposures import Job, exposures_in
-from ..io.files import atomic, kind_of, one_line, partial_pattern
+from ..io.exposures import Job, chips_together, exposures_in
+from ..io.files import atomic, partial_pattern
 from ..io.instruments import table as instruments
 from ..steps.process import ramp_process
 from ..support import arguments
-from ..support.arguments import is_path
 from ..support.config import conf
 from ..support.exceptions import SutrError
-from ..support.paths import local, matches
+from ..support.paths import is_template, local
 from ..support.provenance import text
-from ..support.types import Meta, Path, Paths
+from ..support.types import Meta, Path, Paths, TableLike
+from .cluster import on_dask
 from .history import Taken, in_time_order
-from .worker import Row, Settings, reduce_job, row_for
+from .settings import Settings, absolute
+from .task import Row, row_for
+from .worker import reduce_chips
 
 if TYPE_CHECKING:
     from ccdproc import ImageFileCollection
@@ -32,93 +32,29 @@ if TYPE_CHECKING:
 SUMMARY = "summary.ecsv"
 
 
-def _absolute(options: dict[str, Any]) -> dict[str, Any]:
-    """Spell out the paths among the options, since a worker has a folder of its own."""
-
-    def spelled(value: Any) -> Any:
-        if type(value) is dict:
-            return _absolute(value)
-        if type(value) is list and all(map(is_path, value)):
-            return list(map(spelled, value))
-        known = is_path(value) and any(map(os.path.isfile, matches(value)))
-        return os.path.abspath(local(value)) if known else value
-
-    words = ("model", "normalize", "instrument", "unit", "meta", "add_keyword")
-    return {key: value if key in words else spelled(value) for key, value in options.items()}
-
-
-def _on_dask(
-    client: Any, jobs: list[Job], settings: Settings, fingerprint: str
-) -> Iterator[tuple[Job, list[Row]]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise SutrError(
-            "a scheduler needs Dask; install astro_sutr with its 'all' extra."
-        ) from None
-    if not isinstance(client, str) and not hasattr(client, "submit"):
-        raise TypeError(f"client must be a Client or an address, not {type(client).__name__}.")
-    if isinstance(client, str):
-        with Client(client, set_as_default=False) as connected:
-            yield from _on_dask(connected, jobs, settings, fingerprint)
-        return
-    # A task, unlike scattered data, is made again when the worker that holds it dies.
-    shared = client.submit(_same, settings, pure=False)
-
-    def rows_of(job: Job, future: Any) -> tuple[list[Row], list[Taken]]:
-        try:
-            return future.result()
-        except Exception as error:  # Such as a file that killed every worker that tried it.
-            return [row_for(job, "failed", f"{text(job.paths[0])}: {one_line(error)}")], []
-
-    futures: dict[Any, Job] = {}
+def _here(groups: list[list[Job]], settings: Settings) -> Iterator[dict[Job, list[Row]]]:
     history: list[Taken] = []
+    for jobs in groups:
+        rows, history = reduce_chips(jobs, settings, history)
+        yield rows
+
+
+def _earlier_rows(path: pathlib.Path) -> list[Row]:
+    """Return the rows that other batches left in the summary."""
+    if not path.exists():
+        return []
     try:
-        for job in jobs:
-            future = client.submit(reduce_job, job, shared, fingerprint, history, pure=False)
-            futures[future] = job
-            if settings.persistence is not None:  # Each exposure needs those before it.
-                rows, later = rows_of(job, future)
-                history = later or history
-                yield futures.pop(future), rows
-        for future in as_completed(futures, loop=client.loop):
-            yield futures[future], rows_of(futures[future], future)[0]
-    finally:
-        client.cancel(list(futures))
-
-
-def _here(jobs: list[Job], settings: Settings, fingerprint: str) -> Iterator[tuple[Job, list[Row]]]:
-    history: list[Taken] = []
-    for job in jobs:
-        rows, history = reduce_job(job, settings, fingerprint, history)
-        yield job, rows
-
-
-def _law(options: dict[str, Any]) -> Persistence | None:
-    """Return the law of persistence that a batch is to apply by itself."""
-    detector = options.get("detector")
-    if options.get("previous") is not None or (is_path(detector) and kind_of(detector) != "asdf"):
-        return None
-    return (
-        None if detector is None else arguments.stored("detector", detector, Detector).persistence
-    )
-
-
-def _same(settings: Settings) -> Settings:
-    return settings
+        table = Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv").filled("")
+        return [{key: row[key] for key in row_for(Job(("",), ""), "")} for row in table]
+    except (KeyError, TypeError, ValueError):
+        raise SutrError(f"{text(path)}: this is not a summary of ours; move it away.") from None
 
 
 def _write_summary(rows: list[Row], path: pathlib.Path) -> None:
-    """Write the summary, keeping the rows of exposures from earlier batches."""
-    inputs, earlier = {row["input"] for row in rows}, []
-    if path.exists():
-        try:
-            table = Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv").filled("")
-            earlier = [
-                {key: row[key] for key in rows[0]} for row in table if row["input"] not in inputs
-            ]
-        except (KeyError, TypeError, ValueError):
-            raise SutrError(f"{text(path)}: this is not a summary of ours; move it away.") from None
+    """Write the summary, keeping the rows of other exposures."""
+    inputs = {row["input"] for row in rows}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    earlier = [row for row in _earlier_rows(path) if row["input"] not in inputs]
     with atomic(path, overwrite=True) as partial, open(partial, "w", encoding="utf-8") as file:
         Table(earlier + rows).write(file, format="ascii.ecsv")
 
@@ -143,6 +79,13 @@ def reduce_files(
     overwrite: bool = False,
     progress: bool = True,
     persistence: bool = True,
+    chips: bool = True,
+    wavelength: Path | None = None,
+    fibers: TableLike | None = None,
+    refine: bool = False,
+    format: str = "asdf",
+    subtract_sky: bool = False,
+    report: Callable[[Row], object] | None = None,
     **options: Any,
 ) -> Table:
     """Reduce many exposures, each to ``output/<stem>.asdf``.
@@ -151,15 +94,18 @@ def reduce_files(
     from the same inputs and options is skipped. Inputs that share a stem get a
     suffix, and each integration of a file gets ``_int000`` and so on.
 
+    The path of the traces or of any calibration may hold ``{stem}``, or a header keyword such
+    as ``{CHIP}``, which each exposure fills in.
+
     Parameters
     ----------
     files : list, glob pattern or `~ccdproc.ImageFileCollection`
         The raw files. A list or pattern within the list can name the files of one
         exposure's reads; for a known instrument those are grouped by their names.
     output : path-like
-        A folder, made if need be. It also gets ``summary.ecsv``.
+        A folder, made if need be. It also gets ``summary.ecsv``, which is kept current.
     traces : `Traces` or path-like, optional
-        The fibers, the same for all exposures.
+        The fibers.
     read_options : dict, optional
         Keywords for `RampCube.read`.
     client : `distributed.Client` or str, optional
@@ -174,6 +120,20 @@ def reduce_files(
         Whether to apply the law of persistence of a ``detector=``. The exposures are then
         reduced one at a time in the order of their dates, each with those of the batch that
         came before it as ``previous``.
+    chips : bool, optional
+        Whether to measure the fibers on all of an APOGEE exposure's chips together, as
+        `process_chips` does. The files' names say which those are.
+    wavelength, fibers : path-like, optional
+        Wavelengths, and a table of fibers, for the traces; see `Traces.replace`.
+    refine : bool, optional
+        Whether to measure the profile on each exposure even if the traces give one.
+    format : {"asdf", "fits", "ap2d"}, optional
+        "fits" writes ``<stem>.fits`` in place of the ASDF archive. "ap2d" writes the APOGEE
+        pipeline's file beside the archive.
+    subtract_sky : bool, optional
+        Whether to write the spectra of `subtract_sky` too, as ``<stem>_skysub.fits``.
+    report : callable, optional
+        Called with each row of the summary, as a dict, as soon as its exposure has ended.
     **options
         Keywords for `ramp_process`.
 
@@ -197,30 +157,49 @@ def reduce_files(
     output = pathlib.Path(os.path.abspath(local(arguments.path("output", output))))
     if output.exists() and not output.is_dir():
         raise SutrError(f"{text(output)}: this is a file; give a folder for the archives.")
-    reading = _absolute(dict(arguments.mapping("read_options", read_options)))
-    traces = None if traces is None else arguments.stored("traces", traces, Traces)
+    reading = absolute(dict(arguments.mapping("read_options", read_options)))
+    changes = {
+        "wavelength": wavelength,
+        "fibers": fibers,
+        "refine": arguments.switch("refine", refine) or None,
+    }
+    changes = {name: item for name, item in changes.items() if item is not None}
+    needing = [*changes, *["subtract_sky"] * arguments.switch("subtract_sky", subtract_sky)]
+    if traces is None and needing:
+        raise SutrError(f"{needing[0]}= needs the fibers' traces; give traces=.")
+    arguments.choice("format", format, ["asdf", "fits", "ap2d"])
+    if not (report is None or callable(report)):
+        raise TypeError(f"report must be a function, not {type(report).__name__}.")
     settings = Settings(
         output,
-        traces,
+        absolute(traces) if is_template(traces) else traces,
+        absolute(changes),
         reading,
-        _absolute(options),
+        absolute(options),
         arguments.switch("overwrite", overwrite),
         instruments.added(),
         conf.max_memory,
         conf.threads,
-        _law(_absolute(options)) if arguments.switch("persistence", persistence) else None,
-    )
-    jobs, fingerprint = exposures_in(files, reading.get("instrument")), settings.fingerprint()
-    ordered = jobs if settings.persistence is None else list(in_time_order(jobs, reading))
-    if client is None:
-        results = _here(ordered, settings, fingerprint)
-    else:
-        results = _on_dask(client, ordered, settings, fingerprint)
-    hidden = None if arguments.switch("progress", progress) and len(jobs) > 1 else True
-    done = dict(iter(tqdm(results, total=len(jobs), unit="exposure", disable=hidden)))
-    rows = [row for job in jobs for row in done[job]]
-    if len(rows) > 1 or rows[0]["status"] != "failed":
-        output.mkdir(parents=True, exist_ok=True)
-        _sweep(rows, output)
-        _write_summary(rows, output / SUMMARY)
+        arguments.switch("persistence", persistence),
+        format,
+        bool(subtract_sky),
+    ).loaded()
+    jobs = exposures_in(files, reading.get("instrument"))
+    _earlier_rows(output / SUMMARY)  # Refuse another program's file before any work is done.
+    ordered = jobs if settings.law is None else list(in_time_order(jobs, reading))
+    together = arguments.switch("chips", chips) and traces is not None
+    groups = chips_together(ordered) if together else [[job] for job in ordered]
+    hidden = None if arguments.switch("progress", progress) and len(groups) > 1 else True
+    results = _here(groups, settings) if client is None else on_dask(client, groups, settings)
+    done: dict[Job, list[Row]] = {}
+    for ended in tqdm(results, total=len(groups), unit="exposure", disable=hidden):
+        done |= ended
+        rows = [row for job in jobs for row in done.get(job, [])]
+        if len(jobs) > 1 or len(rows) > 1 or rows[0]["status"] != "failed":
+            _write_summary(rows, output / SUMMARY)
+            _sweep([row for own in ended.values() for row in own], output)
+        for row in (row for job in jobs for row in ended.get(job, [])):
+            if report is not None:
+                with tqdm.external_write_mode():
+                    report(dict(row))
     return Table(rows)

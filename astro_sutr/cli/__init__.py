@@ -10,11 +10,12 @@ from importlib import import_module
 from typing import Any
 
 from .parser import build_parser
+from .wording import for_terminal
 
 
 def report(kind: str, message: Any) -> None:
     """Print one line on standard error."""
-    print(f"astro-sutr: {kind}: {message}", file=sys.stderr)
+    print(f"astro-sutr: {kind}: {for_terminal(str(message))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,7 +33,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            return int(getattr(import_module(".commands", __name__), args.command)(args) or 0)
+            return int(
+                getattr(import_module(".commands", __name__), args.command.replace("-", "_"))(args)
+                or 0
+            )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

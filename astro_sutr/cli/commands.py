@@ -9,12 +9,12 @@ import numpy as np
 
 from ..batch import reduce_files
 from ..core.cube import RampCube
-from ..core.detector import Detector
 from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.traces import Traces
 from ..io.archive.files import read_archive
-from ..io.files import atomic, kind_of, naming, one_line, refuse_existing
+from ..io.export.reduction import is_reduction
+from ..io.files import atomic, kind_of, naming
 from ..io.fits.containers import expand, open_files
 from ..steps.calibrate import calibrate_detector
 from ..steps.process import ramp_process
@@ -22,21 +22,20 @@ from ..steps.traces import find_traces
 from ..support.exceptions import SutrError
 from . import report
 from .options import (
+    PAGE,
     existing,
     exposure_options,
     frame_options,
     output_folder,
     reading_options,
+    refuse_early,
     save_figure,
 )
+from .results import for_each, lightcurves, plot, subtract_sky
 
-PAGE = 11.7, 8.3  # inches
+__all__ = ["lightcurves", "plot", "subtract_sky"]  # Commands too, from their own module.
 
-
-def _refuse_early(args: Namespace, *paths: Any) -> None:
-    for path in paths:
-        if os.path.lexists(path) and not args.overwrite:
-            raise refuse_existing(path)
+FILE_ENDINGS = ".fits", ".fit", ".fts", ".asdf"
 
 
 def demo(args: Namespace) -> None:
@@ -46,16 +45,49 @@ def demo(args: Namespace) -> None:
     run(output_folder(args, "astro_sutr_demo"), args.overwrite)
 
 
+def _simulate_apogee(args: Namespace) -> None:
+    from ..simulate import fiber_exposure, fiber_flat
+    from ..simulate.night import apogee_files
+
+    if args.columns % 4 or args.columns < 16 or args.realistic:
+        raise SutrError(
+            "--apogee needs --columns that divide into four outputs, and no --realistic."
+        )
+    rng, folder = np.random.default_rng(args.seed), Path(args.output.removesuffix(".fits"))
+    scene = fiber_exposure(
+        args.fibers,
+        3 * args.columns,
+        args.reads,
+        cloud=args.cloud,
+        dark=0,
+        saturation=None,
+        seed=rng,
+    )
+    files = {
+        folder / name: write
+        for name, write in apogee_files(scene, fiber_flat(scene, seed=rng), rng)
+    }
+    refuse_early(args, *files)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, write in files.items():
+        with atomic(path, args.overwrite) as partial:
+            write(partial)
+    print(f"Wrote {len(files)} files in {folder}")
+
+
 def simulate(args: Namespace) -> None:
     """Write a simulated exposure, its traces and its true rates."""
     from ..simulate import Flaws, fiber_exposure, fiber_flat
 
+    if args.apogee:
+        _simulate_apogee(args)
+        return
     path = Path(args.output)
     path = path / "simulated.fits" if path.is_dir() else path
     traces, truth, flat = (
         path.with_name(f"{path.stem}_{end}") for end in ("traces.asdf", "truth.fits", "flat.fits")
     )
-    _refuse_early(args, path, traces, truth, *[flat] * args.flat)
+    refuse_early(args, path, traces, truth, *[flat] * args.flat)
     rng = np.random.default_rng(args.seed)
     exposure = fiber_exposure(
         args.fibers,
@@ -80,36 +112,43 @@ def simulate(args: Namespace) -> None:
 
 def reduce(args: Namespace) -> int:
     """Reduce files, and return 1 if any failed."""
-    with exposure_options(args) as (reading, processing):
-        fibers = args.traces
-        if args.refine and fibers is not None:
-            fibers = Traces.read(fibers, refine=True)
-        summary = reduce_files(
-            args.files,
-            args.output,
-            fibers,
-            persistence=args.persistence,
-            adapt=args.adapt,
-            scattered=args.scattered,
-            read_options=reading,
-            client=args.scheduler,
-            overwrite=args.overwrite,
-            model=args.model,
-            normalize=args.normalize,
-            regions=existing("--regions", args.regions),
-            **processing,
+    if args.output.lower().endswith(FILE_ENDINGS) and not os.path.isdir(args.output):
+        report(
+            "warning",
+            f"-o names a folder, so {args.output} will be one, with a file for each exposure. "
+            "For FITS files, use --format fits.",
         )
-    for row in summary:
+
+    def ended(row: dict[str, Any]) -> None:
         if row["status"] == "failed":
             report("error", row["message"])
-            continue
+            return
         archive = Path(args.output) / row["archive"]
         print(
             f"{archive}: {row['status']}, {row['model']} model, "
-            f"variability {row['variability']:.1%}, chi2 {row['chi2']:.2f} of expected"
+            f"variability {row['variability']:.1%}, chi2 {row['chi2']:.2f} of expected",
+            flush=True,
         )
         if row["message"]:
             report("warning", f"{archive}: {row['message']}")
+
+    files = {
+        name: existing(f"--{name}", getattr(args, name))
+        for name in ("traces", "wavelength", "fibers", "regions")
+    }
+    flats = [existing("--flat", path) for path in args.flat or []]
+    names = "persistence adapt scattered overwrite model normalize refine chips format subtract_sky"
+    with exposure_options(args) as (reading, processing):
+        processing |= files | {name: getattr(args, name) for name in names.split()}
+        summary = reduce_files(
+            args.files,
+            args.output,
+            read_options=reading,
+            client=args.scheduler,
+            report=ended,
+            flat=flats[0] if len(flats) == 1 else flats or None,
+            **processing,
+        )
     return int(any(summary["status"] == "failed"))
 
 
@@ -120,6 +159,8 @@ def _flat_image(args: Namespace) -> RateImage:
             found = read_archive(paths[0], (Reduction, RateImage, RampCube))
             if not isinstance(found, RampCube):
                 return getattr(found, "image", found)
+        elif is_reduction(paths[0]):
+            return RateImage.read(paths[0])
         elif kind_of(paths[0]) is None and len(paths) == 1:
             reads = open_files(paths, args.instrument, args.integration).reads
             if len(reads) == 1:
@@ -129,12 +170,14 @@ def _flat_image(args: Namespace) -> RateImage:
 
 def traces(args: Namespace) -> None:
     """Find and write the traces of a flat."""
-    _refuse_early(args, args.output)
+    refuse_early(args, args.output)
     expected = None if args.expected is None else Traces.read(args.expected)
     with naming(args.flat):
         found = find_traces(
             _flat_image(args), expected=expected, dispersion_axis=int(not args.vertical)
         )
+    files = {name: existing(f"--{name}", getattr(args, name)) for name in ("wavelength", "fibers")}
+    found = found.replace(**{name: path for name, path in files.items() if path is not None})
     if args.sky:
         words = args.sky.replace(",", " ").split()
         if not all(word.isdecimal() and int(word) < len(found) for word in words):
@@ -156,7 +199,7 @@ def calibrate(args: Namespace) -> None:
     path = Path(args.output)
     path = path / "detector.asdf" if path.is_dir() else path
     sheet = path.with_name(f"{path.stem}_report.png")
-    _refuse_early(args, path, sheet)
+    refuse_early(args, path, sheet)
     if not path.parent.is_dir():
         raise SutrError(f"{path.parent}: no such folder; create it first.")
     with reading_options(args) as reading:
@@ -174,33 +217,11 @@ def info(args: Namespace) -> int:
     """Describe files, and return 1 if any cannot be read."""
     from .info import describe_file
 
-    status = 0
-    for path in args.files:
-        try:
-            print(f"{path}:", *describe_file(path), sep="\n  ")
-        except (SutrError, OSError) as error:
-            if isinstance(error, BrokenPipeError):
-                raise
-            report("error", one_line(error))
-            status = 1
-    return status
-
-
-def plot(args: Namespace) -> None:
-    """Draw an archive's quality sheet."""
-    from matplotlib.figure import Figure
-
-    from ..plots import detector_sheet, quality_sheet
-
-    path = Path(args.output or Path(args.archive).with_suffix(".png"))
-    _refuse_early(args, path)
-    item, figure = (
-        read_archive(args.archive, (Reduction, Detector)),
-        Figure(PAGE, layout="constrained"),
-    )
-    draw: Any = quality_sheet if isinstance(item, Reduction) else detector_sheet
-    save_figure(draw(item, figure=figure), path, args.overwrite)
-    print(f"Wrote {path}")
+    with reading_options(args) as reading:
+        given = {name: value for name, value in reading.items() if value is not None}
+        return for_each(
+            args.files, lambda path: print(f"{path}:", *describe_file(path, given), sep="\n  ")
+        )
 
 
 def validate(args: Namespace) -> int:
@@ -208,7 +229,7 @@ def validate(args: Namespace) -> int:
     from ..validation import reproduce
 
     folder = output_folder(args, "astro_sutr_validation")
-    _refuse_early(args, folder / "results.ecsv")
+    refuse_early(args, folder / "results.ecsv")
     table, figures = reproduce(quick=args.quick, seed=args.seed)
     table.pprint_all(align=["<", ">", ">", ">", "<"])
     with atomic(folder / "results.ecsv", args.overwrite) as partial:

@@ -15,8 +15,11 @@ from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.traces import Traces
 from ..io.archive.files import read_archive
+from ..io.calibrations import product_of
+from ..io.export import spectra
+from ..io.export.reduction import is_reduction
 from ..io.files import kind_of
-from ..io.fits.containers import expand, open_files
+from ..io.fits.containers import expand
 from ..io.fits.keywords import MissingTime
 from ..io.reading import SeveralIntegrations
 from ..support.config import conf
@@ -83,16 +86,17 @@ def describe_detector(detector: Detector) -> list[str]:
     return summary(detector) + unknown
 
 
-def _raw(path: str, **options: Any) -> list[str]:
+def _raw(path: str, options: dict[str, Any], timed: bool = True) -> list[str]:
     try:
-        return _cube(RampCube.read(path, **options), "read_time" not in options)
+        return _cube(RampCube.read(path, **options), timed)
     except SeveralIntegrations as several:
-        return [f"{several.count} integrations, of which the first is:", *_raw(path, integration=0)]
+        first = _raw(path, options | {"integration": 0})
+        return [f"{several.count} integrations, of which the first is:", *first]
     except MissingTime:
-        return _raw(path, read_time=1 * u.s, **options)
+        return _raw(path, options | {"read_time": 1 * u.s}, False)
 
 
-def describe_file(path: str) -> list[str]:
+def describe_file(path: str, reading: dict[str, Any]) -> list[str]:
     """Return lines about an archive, a rate image or a raw file."""
     if kind_of(path) == "asdf" or path.endswith(".asdf"):
         item = read_archive(path, (Reduction, RateImage, RampCube, BVector, Traces, Detector))
@@ -103,10 +107,29 @@ def describe_file(path: str) -> list[str]:
             Detector: describe_detector,
         }
         return lines[type(item)](item) if type(item) in lines else [repr(item)]
+    if is_reduction(path):
+        return _reduction(Reduction.read(path))
     if kind_of(path) is None:
-        found = open_files(expand(path), None, None)
-        if len(found.reads) == 1 and found.header.get("BUNIT") == str(RATE):
+        product, hdus = product_of(expand(path)[0])
+        if spectra.MARK in hdus[0].header:
+            arrays = spectra.read_spectra(path)
+            net = ", without the sky" * bool(arrays.meta[0].get("sky_subtracted"))
+            return [
+                "{} spectra of {} points".format(*arrays.flux.shape) + f" in {arrays.unit}{net}"
+            ]
+        first = next((hdu for hdu in hdus if hdu.shape), None)
+        if (
+            first
+            and len(first.shape) < 3
+            and first.header.get("BUNIT") == str(RATE)
+            and not first.index
+        ):
             return _image(RateImage.read(path))
+        if product is not None:
+            return [
+                product.title
+                + "".join(f", for --{role.replace('_', '-')}" for role in product.roles)
+            ]
     else:
         with contextlib.suppress(SutrError):
             return [repr(Traces.read(path))]
@@ -114,6 +137,6 @@ def describe_file(path: str) -> list[str]:
     log.setLevel("WARNING")  # The lines say the same.
     try:
         with conf.set_temp("max_memory", 1.0):  # Leave the reads on disk.
-            return _raw(path)
+            return _raw(path, reading)
     finally:
         log.setLevel(level)

@@ -11,12 +11,14 @@ from typing import Any
 
 import astropy.units as u
 
-from ..io.files import atomic, kind_of
+from ..io.files import atomic, kind_of, refuse_existing
 from ..io.instruments.table import register_instrument
 from ..support import arguments, units
 from ..support.config import conf
 from ..support.exceptions import SutrError
-from ..support.paths import matches
+from ..support.paths import examples
+
+PAGE = 11.7, 8.3  # inches
 
 
 def _number_or_file(option: str, word: str | None, unit: u.UnitBase) -> Any:
@@ -30,7 +32,7 @@ def _number_or_file(option: str, word: str | None, unit: u.UnitBase) -> Any:
 
 def existing(option: str, word: str | None) -> str | None:
     """Return a path, refusing it now if there is no such file."""
-    if word is not None and not any(map(os.path.isfile, matches(word))):
+    if word is not None and not examples(word):
         raise FileNotFoundError(errno.ENOENT, f"No such file, for {option}", word)
     return word
 
@@ -45,6 +47,8 @@ def _linearity(args: Namespace) -> dict[str, Any] | None:
     except ValueError:
         coefficients = existing("--linearity", args.linearity)
     bias = args.bias * u.adu if isinstance(args.bias, float) else args.bias
+    if isinstance(bias, str) and bias != "extrapolate":
+        existing("--bias", bias)
     return {"coefficients": coefficients, "bias": bias}
 
 
@@ -99,7 +103,8 @@ def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str
         **{key: getattr(args, key) for key in ("drop_last", "bad_reads", "jumps")},
     }
     with reading_options(args) as reading:
-        if kind_of(detector := existing("--detector", args.detector)) != "asdf":
+        detector = existing("--detector", args.detector)
+        if detector is None or kind_of(examples(detector)[0]) != "asdf":
             reading["detector"] = detector
         else:  # It takes the place of the cube's calibrations, but not of those on this line.
             processing["detector"] = detector
@@ -107,6 +112,13 @@ def exposure_options(args: Namespace) -> Iterator[tuple[dict[str, Any], dict[str
                 if (value := reading[key]) is not None:
                     processing[key] = value
         yield reading, processing
+
+
+def refuse_early(args: Namespace, *paths: Any) -> None:
+    """Refuse files that are in the way before any work is done."""
+    for path in paths:
+        if os.path.lexists(path) and not args.overwrite:
+            raise refuse_existing(path)
 
 
 def output_folder(args: Namespace, default: str) -> Path:

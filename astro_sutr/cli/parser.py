@@ -10,7 +10,10 @@ def _normalization(word: str) -> str | int:
 
 
 def _bias(word: str) -> str | float:
-    return word if word == "extrapolate" else float(word)
+    try:
+        return float(word)
+    except ValueError:
+        return word
 
 
 def _seed(word: str) -> int:
@@ -50,7 +53,10 @@ def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
     add("--drop-last", type=int, metavar="N", help="reads to drop from the end")
     add("--linearity", metavar="C0,C1,..|FITS", help="polynomial that corrects the counts")
     add(
-        "--bias", type=_bias, metavar="X|extrapolate", help="level at reset in adu, for --linearity"
+        "--bias",
+        type=_bias,
+        metavar="X|MAP|extrapolate",
+        help="level at reset in adu, for --linearity",
     )
     add("--dark", metavar="X|FILE", help="dark current in electrons/s, or a dark image or ramp")
     add("--mask", metavar="FITS", help="bad-pixel map; not zero means bad")
@@ -71,8 +77,14 @@ def _add_exposure_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of ``astro-sutr``."""
+def _add_fiber_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fibers").add_argument
+    add("--wavelength", metavar="FILE", help="apWave, waveCal or a FITS image of wavelengths")
+    add("--fibers", metavar="TABLE", help="table of the fibers' sky marks, positions and names")
+
+
+def build_parsers() -> dict[str, argparse.ArgumentParser]:
+    """Return the parser of each command, and under no name that of ``astro-sutr``."""
     parser = argparse.ArgumentParser(
         prog="astro-sutr",
         description="Unbiased fluxes from up-the-ramp reads under changing light.",
@@ -121,9 +133,14 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="with the flaws of a real detector and spectrograph",
     )
+    add("--apogee", action="store_true", help="write a folder of three chips, with calibrations")
     add("--seed", type=_seed, help="seed of the random numbers")
 
-    sub = command("reduce", "reduce raw files to ASDF archives", "folder for the archives", ".")
+    sub = command("reduce", "reduce raw files to ASDF or FITS", "folder for the results", ".")
+    sub.epilog = (
+        "The name of any calibration may hold {stem}, or a header keyword such as {CHIP}, which "
+        "each exposure fills in."
+    )
     add = sub.add_argument
     add(
         "files",
@@ -132,6 +149,20 @@ def build_parser() -> argparse.ArgumentParser:
         help="raw files; quote a pattern for a ramp with a file per read",
     )
     add("--traces", metavar="FILE", help="fiber traces, to extract spectra along")
+    add(
+        "--format",
+        choices=["asdf", "fits", "ap2d"],
+        default="asdf",
+        help="of the results (default: asdf); ap2d is written beside an ASDF archive",
+    )
+    add(
+        "--flat",
+        action="append",
+        metavar="FILE",
+        help="flat of the pixels, or a reduced flat through the fibers; give it twice for both",
+    )
+    add("--subtract-sky", action="store_true", help="also write STEM_skysub.fits")
+    add("--no-chips", dest="chips", action="store_false", help="measure each chip by itself")
     add(
         "--model",
         choices=["auto", "variable", "constant"],
@@ -161,14 +192,20 @@ def build_parser() -> argparse.ArgumentParser:
         help="leave the persistence that --detector predicts",
     )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_fiber_options(sub)
     _add_exposure_options(sub)
 
     sub = command("traces", "find the fibers on a flat", "ASDF file", "traces.asdf")
     add = sub.add_argument
     add("flat", metavar="FLAT", help="a raw flat, a reduced one or a FITS image")
     add("--sky", metavar="I,J,..", help="indices of the sky fibers, from 0")
-    add("--expected", metavar="TRACES", help="earlier traces, to number the fibers by")
+    add(
+        "--expected",
+        metavar="TRACES",
+        help="earlier traces, whose numbers, marks and wavelengths are kept",
+    )
     add("--vertical", action="store_true", help="spectra run down the columns")
+    _add_fiber_options(sub)
     _add_exposure_options(sub)
 
     sub = command(
@@ -189,13 +226,34 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading_options(sub)
     _add_frame_options(sub)
 
-    add = command("info", "describe raw files and archives").add_argument
-    add("files", nargs="+", metavar="FILE")
+    add = command(
+        "subtract-sky",
+        "subtract the sky from reduced spectra",
+        "folder for STEM_skysub.fits (default: the archive's)",
+    ).add_argument
+    add("archives", nargs="+", metavar="ARCHIVE")
+    add("--fibers", metavar="TABLE", help="table of the fibers, if the traces mark no sky")
 
     add = command(
-        "plot", "draw a one-page quality sheet", "image or PDF file (default: beside the archive)"
+        "lightcurves",
+        "write each star's light against the others'",
+        "ECSV or FITS file",
+        "lightcurves.ecsv",
     ).add_argument
-    add("archive", metavar="ARCHIVE")
+    add("archives", nargs="+", metavar="ARCHIVE", help="one chip of each exposure")
+    add("--no-levels", dest="levels", action="store_false", help="give each exposure a mean of 1")
+    add("--plot", metavar="PATH", help="also draw the stars that varied most")
+
+    sub = command("info", "describe raw files and archives")
+    sub.add_argument("files", nargs="+", metavar="FILE")
+    _add_reading_options(sub)
+
+    add = command(
+        "plot",
+        "draw a one-page quality sheet for each archive",
+        "image, PDF file or folder (default: beside the archive)",
+    ).add_argument
+    add("archives", nargs="+", metavar="ARCHIVE")
 
     add = command(
         "validate",
@@ -204,4 +262,9 @@ def build_parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--quick", action="store_true", help="use fewer draws")
     add("--seed", type=_seed, default=0, help="seed of the random numbers (default: 0)")
-    return parser
+    return {"": parser, **commands.choices}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of ``astro-sutr``."""
+    return build_parsers()[""]

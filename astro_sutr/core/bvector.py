@@ -10,10 +10,12 @@ from astropy.time import Time
 from scipy.special import chdtrc
 
 from ..solvers.base import curves
+from ..solvers.light.smooth import Process, Series
 from ..support import arguments, stored
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, digest
-from ..support.types import Date, Duration, Meta, Normalization, Numbers, Path
+from ..support.types import Date, Duration, Meta, Normalization, Numbers, Path, Times
+from ..support.working import working
 
 LARGEST = 1e30  # factor, so that its square is far from overflow
 TIME_TOLERANCE = 0.1  # of an interval: rounded times agree, and those of other reads do not
@@ -207,6 +209,59 @@ class BVector:
         light = self.normalized().value * shares(self) * self._seen
         return self.intervals.mean(axis=1) @ (light / light.sum())
 
+    @working()
+    def smoothed(self) -> Self:
+        """Return the curve under a continuous b(t), averaged over each interval.
+
+        The data decide how smooth b(t) is, so a ragged curve or a shutter is left as it is.
+
+        Returns
+        -------
+        b : `BVector`
+            With an error that includes the doubt about the smoothness. Its ``meta`` has the
+            ``"time_scale"`` in seconds (or intervals), and the curve as it was measured.
+        """
+        new, series = self.copy(), series_of(self)
+        if len(self) < 2 or not self.covariance.any():
+            return new
+        process, level = Process([series]), self.value @ shares(self)
+        value, covariance = curves.rescale(*process.over(series.intervals), shares(self))
+        new.value, new.covariance = value * level, covariance * level**2
+        new.meta.update(
+            time_scale=process.time_scale,
+            unsmoothed={"value": series.b.tolist(), "covariance": series.covariance.tolist()},
+        )
+        return new
+
+    @working()
+    def at(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        """Return the continuous b(t) of `smoothed` at any times.
+
+        Parameters
+        ----------
+        times : `~astropy.units.Quantity` or `~astropy.time.Time`
+            Times since reset, or dates if the curve has a ``start``. Any shape.
+
+        Returns
+        -------
+        b, error : `~numpy.ndarray`
+            Like ``times``, and NaN where those are masked. Beyond the exposure, the error grows
+            to the size of the curve's own changes.
+        """
+        if self.intervals is None or len(self) < 2:
+            raise SutrError("at needs two or more intervals and their times; give intervals=.")
+        if isinstance(times, Time):
+            if self.start is None:
+                raise SutrError(
+                    "times are dates, but the curve has no start; give times since reset."
+                )
+            times = times - self.start
+        seconds = arguments.quantity("times", times, u.s).value
+        found, known = np.full((2, *seconds.shape), np.nan), np.isfinite(seconds)
+        found[:, known] = Process([series_of(self)]).at(seconds[known])
+        found *= self.value @ shares(self)
+        return found[0], found[1]
+
     def __len__(self) -> int:
         return len(self.value)
 
@@ -263,6 +318,16 @@ def shares(b: BVector) -> np.ndarray:
     """Return each interval's share of the exposure."""
     durations = np.ones(len(b)) if b.intervals is None else np.diff(b.intervals.value)
     return durations.ravel() / durations.sum()
+
+
+def series_of(b: BVector, start: Time | None = None) -> Series:
+    """Return a curve as it was measured, with mean 1, and with its times counted from ``start``."""
+    if (raw := b.meta.get("unsmoothed")) is not None and len(raw["value"]) == len(b):
+        b = trusted(b, np.array(raw["value"]), np.array(raw["covariance"]), {})
+    b = b.normalized()
+    intervals = np.arange(len(b))[:, None] + [0.0, 1] if b.intervals is None else b.intervals.value
+    late = 0 if start is None or b.start is None else (b.start - start).to_value(u.s)
+    return Series(b.value, b.covariance, intervals + late)
 
 
 @describe.register

@@ -1,7 +1,7 @@
 """Extracted spectra as plain arrays, which are quick to make, store and pickle."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -26,6 +26,16 @@ class SpectrumArrays:
     wavelength: u.Quantity | None
     meta: list[dict[str, Any]]
     header: Header | None = None
+
+    def rising(self) -> "SpectrumArrays":
+        """Return the spectra with those on falling wavelengths reversed."""
+        if self.wavelength is None:
+            return self
+        falls = self.wavelength[:, :1] > self.wavelength[:, -1:]
+        arrays = {
+            name: getattr(self, name) for name in ("flux", "error", "mask", "flags", "wavelength")
+        }
+        return replace(self, **{k: np.where(falls, one[:, ::-1], one) for k, one in arrays.items()})
 
     def to_list(self) -> Any:
         """Return a `specutils.SpectrumList`."""

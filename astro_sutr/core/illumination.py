@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.light.plan import Plan
+from ..solvers.light.plan import Photometry, Plan
 from ..support.provenance import describe, digest
 from .bvector import BVector
 
@@ -26,6 +26,8 @@ class Illumination:
     variability : float
         Median `~BVector.amplitude` of the measured curves, counting as 0 those that
         are consistent with steady light.
+    photometry : object
+        The sources' own curves and colors. Give it to a `Reduction` that you build.
     """
 
     def __init__(
@@ -36,10 +38,11 @@ class Illumination:
         variability: float,
         *,
         _plan: Plan,
+        photometry: Photometry | None = None,
     ) -> None:
         self.bvectors, self.sky, self.applied = bvectors, sky, applied
         self.variability = variability
-        self._plan = _plan
+        self.photometry, self._plan = photometry, _plan
 
     @property
     def model(self) -> str:

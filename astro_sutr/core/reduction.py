@@ -4,10 +4,16 @@ import copy
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+from astropy.coordinates import EarthLocation, SkyCoord
+from astropy.table import QTable
+
+from ..solvers.light.plan import Photometry
 from ..support import arguments, stored
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, logged_steps, stamp, text
-from ..support.types import Meta, Numbers, Path
+from ..support.types import Duration, Meta, Numbers, Path
+from . import lightcurves, midtimes
 from .bvector import BVector
 from .extracted import SpectrumArrays
 from .image import RateImage
@@ -41,6 +47,8 @@ class Reduction:
         image's log, the package versions and the time.
     warnings : list of str, optional
         Every doubt about the result, with its likely cause. A sound one has none.
+    photometry : object, optional
+        `Illumination.photometry`, which `light_curves` and the ranges of `mid_times` need.
     """
 
     def __init__(
@@ -54,6 +62,7 @@ class Reduction:
         traces: Traces | Path | None = None,
         provenance: Meta | None = None,
         warnings: Sequence[str] = (),
+        photometry: Photometry | None = None,
     ) -> None:
         self.image = arguments.stored("image", image, RateImage)
         self.bvectors = arguments.listed("bvectors", bvectors, BVector)
@@ -73,6 +82,9 @@ class Reduction:
         if not isinstance(warnings, str | list | tuple):
             warnings = arguments.listed("warnings", warnings, str)
         self.warnings = [warnings] if isinstance(warnings, str) else list(map(text, warnings))
+        self.photometry = photometry and arguments.instance("photometry", photometry, Photometry)
+        if photometry is not None and len(photometry.chromatic) != len(self.bvectors):
+            raise SutrError("photometry is for other curves than bvectors; take both from one fit.")
 
     def copy(self) -> Self:
         """Return a reduction that shares nothing with this one.
@@ -100,6 +112,78 @@ class Reduction:
         """``"variable"`` if any of ``bvectors`` was applied, else ``"constant"``."""
         return "variable" if self.applied.any() else "constant"
 
+    @property
+    def chromatic(self) -> np.ndarray:
+        """Whether each fiber's rates were fitted with a curve that changes along its spectrum."""
+        kept = self.photometry
+        return np.zeros(len(self.bvectors), bool) if kept is None else kept.chromatic.copy()
+
+    def chromatic_b(self, bins: int = 4) -> np.ndarray:
+        """Return each fiber's curve in equal ranges of columns, whether or not it was applied.
+
+        Parameters
+        ----------
+        bins : int, optional
+            How many ranges.
+
+        Returns
+        -------
+        b : `~numpy.ndarray`
+            Shape (fibers, bins, intervals), each of mean 1.
+        """
+        return midtimes.Ranges(self, spectrum_arrays_of(self), bins).b
+
+    def mid_times(
+        self,
+        bins: int = 1,
+        *,
+        target: SkyCoord | None = None,
+        site: EarthLocation | None = None,
+        delay: Duration | None = None,
+    ) -> QTable:
+        """Return the flux-weighted time of each star's light, net of sky.
+
+        Parameters
+        ----------
+        bins : int, optional
+            How many equal ranges of columns get a time of their own.
+        target : `~astropy.coordinates.SkyCoord`, optional
+            One, or one for each fiber. By default, the traces' ``coordinates``.
+        site : `~astropy.coordinates.EarthLocation`, optional
+            The observatory. With it, the barycentric correction is computed.
+        delay : `~astropy.units.Quantity`, optional
+            How long after the cube's ``start`` each fiber's rows are reset, as rows are read in
+            turn; one value, or shape (fibers,). It moves the dates and the correction.
+
+        Returns
+        -------
+        table : `~astropy.table.QTable`
+            A row for each fiber. ``time`` since reset and its ``error`` have shape (fibers, bins),
+            and are NaN for sky fibers. ``measured`` is False where the time is the field's. Where
+            known, there are also ``name``, ``wavelength``, ``date``, and ``barycentric`` with
+            ``barycentric_error``: astropy's correction, averaged over the light curve.
+        """
+        return midtimes.mid_times(
+            midtimes.Ranges(self, spectrum_arrays_of(self), bins), target, site, delay
+        )
+
+    def light_curves(self) -> QTable:
+        """Return each star's own curve over that of the other stars.
+
+        Returns
+        -------
+        table : `~astropy.timeseries.TimeSeries`, or `~astropy.table.QTable` without a date
+            A row for each read interval, with its middle (``elapsed``) and ``duration``.
+            ``relative`` and ``relative_error`` have shape (intervals, fibers), with mean 1, and
+            are NaN where not measurable. The errors include the scatter between steady stars.
+            ``meta`` has each fiber's ``chi2`` against a constant, its ``probability``, and
+            ``varied``, which is True where that is under 1e-4. See :doc:`/lightcurves`.
+        """
+        return lightcurves.light_curves(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"photometry": None} | state)
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_spectra": spectrum_arrays_of(self)}  # A Spectrum does not pickle.
 
@@ -120,7 +204,7 @@ class Reduction:
         path : path-like
             A file from `write`.
         format : str, optional
-            Only ``"asdf"``.
+            Normally recognized from the file's content: ``"asdf"`` or ``"fits"``.
 
         Returns
         -------
@@ -134,16 +218,17 @@ class Reduction:
         return stored.read(cls, arguments.path("path", path), format)
 
     def write(self, path: Path, overwrite: bool = False, *, format: str | None = None) -> None:
-        """Write an ASDF archive. The file appears whole or not at all.
+        """Write the result. The file appears whole or not at all; see :doc:`/outputs`.
 
         Parameters
         ----------
         path : path-like
-            Where to write.
+            Where to write. For ``"ap2d"`` it may be a folder, and the file gets its usual name.
         overwrite : bool, optional
             Whether to replace an existing file.
-        format : str, optional
-            Only ``"asdf"``.
+        format : {"asdf", "fits", "ap2d"}, optional
+            By default FITS for a name that ends in ``.fits``, and else ASDF. Both hold
+            everything. ``"ap2d"`` is the image alone, as APOGEE's pipeline takes it.
         """
         stored.write(self, path, format, overwrite=overwrite)
 

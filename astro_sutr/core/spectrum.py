@@ -1,11 +1,15 @@
 """The class of one fiber's spectrum. Import it late: specutils is slow to load."""
 
 import copy
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import specutils
+from astropy.io import registry
 from specutils import Spectrum, SpectrumList
+
+from ..support import arguments
 
 __all__ = ["FiberSpectrum", "Spectrum", "SpectrumList"]
 
@@ -33,6 +37,19 @@ class FiberSpectrum(_Base):
             if not any(hasattr(getattr(index, end, None), "unit") for end in ("start", "stop")):
                 part.meta["flags"] = np.array(flags[index], ndmin=1)
         return part
+
+    def write(self, path: Any, *args: Any, format: str | None = None, **options: Any) -> None:
+        """Write the spectrum. In FITS it keeps its unit and flags, which specutils would lose."""
+        plain = not args and set(options) <= {"overwrite"} and self.uncertainty is not None
+        named = format is None and str(path).lower().endswith((".fits", ".fit", ".fts"))
+        if (
+            plain
+            and self.flux.ndim == 1
+            and arguments.is_path(path)
+            and (named or format == "tabular-fits")
+        ):
+            format = import_module("astro_sutr.io.export.loaders").NAME
+        registry.write(self, path, *args, format=format, **options)
 
     def _joined(self, result: Any, other: Any) -> Any:
         flags: list[Any] = [getattr(one, "meta", {}).get("flags") for one in (self, other)]

@@ -36,9 +36,9 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Linearity:
-    """The arguments of `correct_linearity`, with the coefficients as nested lists."""
+    """The arguments of `correct_linearity`, with the coefficients as nested lists or a path."""
 
-    coefficients: list[Any]
+    coefficients: list[Any] | str
     bias: str | None = None
     response: bool = False
 

@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from typing import Any, Protocol, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 
 from ..solvers.base.layout import resampled
 from ..support import arguments, stored, units
 from ..support.exceptions import SutrError
-from ..support.provenance import Record, describe
+from ..support.provenance import Record, describe, text
 from ..support.types import Measured, Meta, Numbers, Path, Positions, Where
 from ..support.unpacking import unpack
 
@@ -23,6 +25,9 @@ FIELDS = (
     "wavelength",
     "sky",
     "positions",
+    "coordinates",
+    "names",
+    "source",
     "missing",
     "dispersion_axis",
 )
@@ -70,6 +75,13 @@ class Traces:
     positions : array-like or `~astropy.coordinates.SkyCoord`, optional
         Where each fiber looks, shape (fibers, 2), in any flat coordinates. Angles are
         kept in degrees, and lengths in mm.
+    coordinates : `~astropy.coordinates.SkyCoord`, optional
+        Each fiber's target, for its spectrum's metadata and its barycentric correction.
+    names : list of str, optional
+        Each fiber's target, for its spectrum's metadata and for tables.
+    source : list of int or str, optional
+        A label for each trace. Those with one label, such as an echelle's orders, see the
+        same light and are measured together. By default each trace has its own.
     missing : array-like of bool, optional
         True for each fiber that had no light in the flat.
     dispersion_axis : {1, 0}, optional
@@ -96,6 +108,9 @@ class Traces:
         wavelength: Measured | None = None,
         sky: Numbers | None = None,
         positions: Positions | None = None,
+        coordinates: SkyCoord | None = None,
+        names: Sequence[str] | None = None,
+        source: Numbers | Sequence[str] | None = None,
         missing: Numbers | None = None,
         dispersion_axis: int = 1,
         meta: Meta | None = None,
@@ -110,6 +125,9 @@ class Traces:
         self.wavelength = None if wavelength is None else self._wavelength(wavelength)
         self.sky, self.missing = self._marks("sky", sky), self._marks("missing", missing)
         self.positions = None if positions is None else self._positions(positions)
+        self.coordinates = None if coordinates is None else self._coordinates(coordinates)
+        self.names = None if names is None else self._labels("names", names).astype(str)
+        self.source = None if source is None else self._labels("source", source)
         self.meta = dict(arguments.mapping("meta", meta))
         self._inputs: list[Record] = []
 
@@ -176,6 +194,30 @@ class Traces:
         positions[~np.isfinite(positions).all(axis=1)] = np.nan
         return positions
 
+    def _coordinates(self, coordinates: Any) -> SkyCoord:
+        if arguments.instance("coordinates", coordinates, SkyCoord).shape not in ((), (len(self),)):
+            raise SutrError(f"coordinates has shape {coordinates.shape}; give one, or {len(self)}.")
+        place = coordinates.icrs
+        return SkyCoord(
+            *(np.broadcast_to(one.deg, len(self)) for one in (place.ra, place.dec)), unit=u.deg
+        )
+
+    def _labels(self, name: str, labels: Any) -> np.ndarray:
+        """Return text, which is empty where it is masked, or whole numbers."""
+        if np.asarray(labels).dtype.kind in "USO" and all(
+            isinstance(one, str | bytes) or one is np.ma.masked for one in np.ma.atleast_1d(labels)
+        ):
+            array = np.array([text(one) for one in np.ma.filled(np.ma.atleast_1d(labels), "")])
+        else:
+            array, hidden = arguments.labels(name, labels)
+            if hidden is not None:
+                raise SutrError(f"{name} has masked values; give each trace a label.")
+        if array.size != 1 and array.shape != (len(self),):
+            raise SutrError(
+                f"{name} has shape {array.shape}; give one for each of the {len(self)} traces."
+            )
+        return np.broadcast_to(array.reshape(-1), len(self)).copy()
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some parameters changed, such as the night's sky fibers.
 
@@ -183,12 +225,26 @@ class Traces:
         ----------
         **changes
             Any parameters of `Traces`. A new ``sigma`` or ``profile`` takes the place of
-            both, and is kept as it is unless ``refine`` is given too.
+            both, and is kept as it is unless ``refine`` is given too. Three keywords take
+            files, which :doc:`/formats` describes:
+
+            ``fibers``
+                A table, or its path, with any of sky marks, positions and names.
+            ``wavelength``
+                A FITS image, an ``apWave`` file, or ApogeeReduction.jl's ``waveCal`` file.
+            ``profile``
+                For ``traceMain``, its ``quartzTraceProfileParams`` file.
 
         Returns
         -------
         traces : `Traces`
         """
+        named = [name for name in ("profile", "wavelength") if arguments.is_path(changes.get(name))]
+        files = {name: changes.pop(name, None) for name in (*named, "fibers")}
+        if files := {name: source for name, source in files.items() if source is not None}:
+            return import_module("astro_sutr.io.additions").with_files(
+                self.replace(**changes), files
+            )
         if {"sigma", "profile"} & set(changes):
             given = any(changes.get(name) is not None for name in ("sigma", "profile"))
             drop = given or ("sigma" in changes and self.sigma is not None)
@@ -215,7 +271,17 @@ class Traces:
         if not self.centers[fibers, along].size:
             raise SutrError(f"this index selects nothing of traces of shape {self.centers.shape}.")
         changes: dict[str, Any] = {"refine": self.refine}
-        for name in ("centers", "sigma", "wavelength", "sky", "positions", "missing"):
+        for name in (
+            "centers",
+            "sigma",
+            "wavelength",
+            "sky",
+            "positions",
+            "coordinates",
+            "names",
+            "source",
+            "missing",
+        ):
             if (value := getattr(self, name)) is not None:
                 changes[name] = (
                     value[fibers, along]
@@ -259,18 +325,13 @@ class Traces:
         format : str, optional
             Normally recognized from the file's content.
         **changes
-            Any parameters of `Traces`, which override the file. For ``traceMain``,
-            ``profile`` can be the path of its ``quartzTraceProfileParams`` file; without that,
-            the profile is measured on each exposure.
+            As for `replace`; they override the file.
 
         Returns
         -------
         traces : `Traces`
         """
-        files = (
-            {"profile": changes.pop("profile")} if arguments.is_path(changes.get("profile")) else {}
-        )
-        traces = stored.read(cls, arguments.path("path", path), format, **files)
+        traces = stored.read(cls, arguments.path("path", path), format)
         return traces.replace(**changes) if changes else traces
 
     def write(self, path: Path, *, format: str | None = None, overwrite: bool = False) -> None:

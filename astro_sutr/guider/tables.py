@@ -1,30 +1,25 @@
 """Reading a guider's log into one standard table."""
 
-import gzip
-import io
 import re
-import warnings
-import zlib
-from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable, Table
+from astropy.table import QTable
 from astropy.time import Time
 
 from ..io.files import naming
-from ..io.fits.hdus import scan
+from ..io.tables import text
+from ..io.tables.columns import BRACKETS, cells_of, converted, find, read_table, simple
 from ..support import arguments, units
 from ..support.arguments import is_path
 from ..support.doubts import doubt
 from ..support.exceptions import SutrError, SutrUnitsError
-from ..support.paths import local
+from ..support.timescales import SCALES, on_scale, scale_named
 from ..support.types import (
     TableLike,
 )
-from . import text
 
 # In order of preference, in lower case without punctuation or a unit in brackets.
 _NAMES = {
@@ -44,39 +39,13 @@ _NAMES = {
     "transparency": ("transparency", "transmission", "transp", "trans", "throughput"),
     "fwhm": ("fwhm", "fwhmarcsec", "seeing", "seeingarcsec"),
 }
-_BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
-
-Row = tuple[str, Any]
-
-
-def _simple(name: str) -> str:
-    return re.sub("[^a-z0-9]", "", _BRACKETS.sub("", name).lower())
 
 
 def _find(names: list[str], given: dict[str, str | None]) -> dict[str, int]:
-    """Return the index of each column that is there."""
-    simple, found = [_simple(name) for name in names], {}
-    for role, choice in given.items():
-        wanted = [
-            name
-            for name in (_NAMES[role] if choice is None else [_simple(choice)])
-            if name in simple
-        ]
-        if wanted:
-            if simple.count(wanted[0]) > 1:
-                raise SutrError(f"two columns are named {wanted[0]!r}; rename one.")
-            found[role] = simple.index(wanted[0])
-    return found
-
-
-def _converted(name: str, cells: list[Row], convert: Callable[[str], Any], cure: str) -> list[Any]:
-    values = []
-    for place, cell in cells:
-        try:
-            values.append(np.nan if text.is_missing(cell) else convert(cell))
-        except ValueError:
-            raise SutrError(f"{place}: {name} is {cell!r}; {cure}.") from None
-    return values
+    return find(
+        names,
+        {role: _NAMES[role] if name is None else [simple(name)] for role, name in given.items()},
+    )
 
 
 def _mjd(cell: str) -> float:
@@ -94,61 +63,9 @@ def _mjd(cell: str) -> float:
     return number
 
 
-def _text_columns(path: Any, given: dict[str, str | None]) -> tuple[list[str], list[Any]] | Table:
-    with open(path, "rb") as file:
-        content = file.read()
-    try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith(b"SIMPLE"):
-            scan(path)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", u.UnitsWarning)
-                return Table.read(
-                    io.BytesIO(content),
-                    format="fits",
-                    astropy_native=True,
-                    character_as_bytes=False,
-                )
-        string = text.decode(content)
-        if string.lstrip().startswith("# %ECSV"):
-            return Table.read(string.strip().split("\n"), format="ascii.ecsv")
-    except (EOFError, zlib.error, KeyError, OSError, TypeError, ValueError) as error:
-        raise SutrError(f"the table cannot be read: {str(error).splitlines()[0]}") from error
-
-    def is_header(names: list[str]) -> bool:
-        found = _find(names, given)
-        return "time" in found and len(found) > 1
-
-    table = text.read_columns(string, is_header)
-    if table is None:
-        raise SutrError(
-            "no row names a time column and a transparency or FWHM column; name them 'time' or "
-            "'mjd', 'transparency' and 'fwhm', or pass their names."
-        )
-    names, rows = table
-    return names, [
-        [(f"line {number}", cells[k]) for number, cells in rows] for k in range(len(names))
-    ]
-
-
-def _cells(column: Any) -> list[Row]:
-    values = getattr(column, "value", column)
-    hidden = np.broadcast_to(getattr(values, "mask", False), np.shape(values))
-    if hidden.ndim != 1:
-        raise SutrError("a column has several values in each row; reduce them to one.")
-    array = np.asarray(getattr(values, "unmasked", values))
-    if array.dtype.kind == "M":
-        array, hidden = np.datetime_as_string(array, "us"), hidden | np.isnat(array)
-    plain = array.tolist()
-    strings = [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in plain
-    ]
-    return [(f"row {k}", "" if hidden[k] else item.strip()) for k, item in enumerate(strings)]
-
-
 def _unit(name: str, column: Any, default: u.UnitBase) -> float:
     """Return the factor from a column's unit, in its name or attached, to ``default``."""
-    stated = getattr(column, "unit", None) or next(iter(_BRACKETS.findall(name)), "")
+    stated = getattr(column, "unit", None) or next(iter(BRACKETS.findall(name)), "")
     if isinstance(stated, u.UnitBase) and units.converts(stated, default):
         return units.factor(stated, default)
     spelled = re.sub(r'^(arc ?sec(ond)?s?|asec|"|′′)$', "arcsec", str(stated).strip().lower())
@@ -164,22 +81,10 @@ def _unit(name: str, column: Any, default: u.UnitBase) -> float:
 
 def _scale(name: str, default: str) -> str:
     """Return the time scale that a column's name gives in brackets."""
-    words = set(re.findall("[a-z]+", " ".join(_BRACKETS.findall(name)).lower()))
-    if unknown := words - {
-        "utc",
-        "ut",
-        "gmt",
-        "tai",
-        "tt",
-        "mjd",
-        "jd",
-        "iso",
-        "isot",
-        "d",
-        "days",
-    }:
+    words = set(re.findall("[a-z]+", " ".join(BRACKETS.findall(name)).lower()))
+    if unknown := words - {*SCALES, "mjd", "jd", "iso", "isot", "d", "days"}:
         raise SutrError(f"column {name!r} is in {unknown.pop().upper()}; give the times in UTC.")
-    return next(iter(words & {"utc", "tai", "tt"}), default)
+    return next((SCALES[word] for word in words if word in SCALES), default)
 
 
 def _standard(
@@ -201,25 +106,25 @@ def _standard(
         if objects and isinstance(column[0], Time):
             column = arguments.dates(name, list(column))
         if isinstance(column, Time):
-            scale, column = column.scale, _cells(column.mjd)
+            scale, column = column.scale, cells_of(column.mjd)
         elif role == "time" and str(unit := getattr(column, "unit", None)) in ("s", "min", "h"):
             raise SutrUnitsError(f"column {name!r} is in {unit}; give dates, or MJD in days.")
-        cells = column if isinstance(column, list) else _cells(column)
+        cells = cells_of(column)
         if role == "time":
             scale = _scale(name, scale)
-            if _simple(name) in ("time", "utc", "timeutc") and "date" in map(_simple, names):
-                dates = columns[[_simple(other) for other in names].index("date")]
-                pairs = zip(dates if isinstance(dates, list) else _cells(dates), cells, strict=True)
+            if simple(name) in ("time", "utc", "timeutc") and "date" in map(simple, names):
+                dates = columns[[simple(other) for other in names].index("date")]
+                pairs = zip(cells_of(dates), cells, strict=True)
                 cells = [
                     (at, f"{day} {cell}" if re.match(r"\d?\d:", cell) else cell)
                     for (_, day), (at, cell) in pairs
                 ]
             cure = "write times as ISO dates such as 2025-04-16T06:30:15, or as MJD"
-            values[role] = np.array(_converted(name, cells, _mjd, cure))
+            values[role] = np.array(converted(name, cells, _mjd, cure))
         else:
             factor = _unit(name, column, u.arcsec if role == "fwhm" else u.one)
             values[role] = factor * np.array(
-                _converted(name, cells, text.to_number, "it must be a number")
+                converted(name, cells, text.to_number, "it must be a number")
             )
 
     if "transparency" in values and "fwhm" in values:  # In thick cloud the guider sees no width.
@@ -235,7 +140,7 @@ def _standard(
     rows = np.unique(rows[possible], axis=0)
     if len(rows) < 2:
         raise SutrError(f"it has {len(rows)} complete rows; a light curve needs two or more.")
-    times = Time(rows[:, 0], format="mjd", scale=scale)
+    times = on_scale(rows[:, 0], "mjd", scale)
     if (repeated := np.diff(rows[:, 0]) < 1e-9).any():
         raise SutrError(
             f"the time {times[np.argmax(repeated)].isot} is repeated with different values; keep "
@@ -286,11 +191,19 @@ def read_guider(
     for role, name in given.items():
         arguments.instance(role, "" if name is None else name, str)
     with naming(source if is_path(source) else "guider"):
-        table = _text_columns(local(source), given) if is_path(source) else source
-        if not isinstance(table, tuple):
-            table = arguments.instance("source", table, Table)
-            stated = str(table.meta.get("TIMESYS", "")).strip().lower()
-            scale = stated if stated in ("tai", "tt") else scale
-            table = table.colnames, list(table.columns.values())
-        names, columns = table
-        return _standard(names, columns, given, scale)
+        table = read_table(
+            source, lambda names: "time" in (found := _find(names, given)) and len(found) > 1, 2
+        )
+        if table is None:
+            raise SutrError(
+                "no row names a time column and a transparency or FWHM column; name them 'time' "
+                "or 'mjd', 'transparency' and 'fwhm', or pass their names."
+            )
+        stated = next(
+            (value for key, value in table.meta.items() if str(key).upper() == "TIMESYS"), None
+        )
+        if (known := scale_named(stated or scale)) is None:
+            raise SutrError(
+                f"TIMESYS is {stated!r}, which is no known time scale; give the times in UTC."
+            )
+        return _standard(table.names, table.columns, given, known)

@@ -2,7 +2,7 @@
 
 import errno
 import os
-import re
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -10,6 +10,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from ..core.cube import RampCube, rebuilt, state_of
+from ..core.detector import Detector
 from ..core.image import RateImage
 from ..core.reduction import Reduction
 from ..core.state import Defaults, Linearity, Processing
@@ -17,26 +18,20 @@ from ..support import arguments, units
 from ..support.arguments import is_path
 from ..support.exceptions import SutrError, SutrUnitsError
 from ..support.paths import local
-from ..support.provenance import file_record
+from ..support.provenance import file_record, text
 from ..support.unpacking import unpack
 from .archive.files import read_archive
 from .files import kind_of, naming
 from .fits.containers import expand
 from .fits.hdus import HDU, scan
 from .fits.keywords import MissingTime, parse_unit
-from .instruments.apogee import hdf5
+from .instruments.apogee_calibrations import recognize_hdf5
+from .instruments.others import own_sense
+from .instruments.products import File, Polynomial, Product
+from .instruments.recognition import recognize
 
 _UNITS = {"gain": units.GAIN, "read_noise": u.electron, "saturation": u.one, "dark_rate": u.one}
-USABLE_WELL = 0.9  # ApogeeReduction.jl keeps to this share of its measured saturation levels.
-_DETECTOR_HDUS = {"read_noise": 1, "gain": 2, "linearity": 3}
-
-
-def detector_value(path: Any, name: str) -> np.ndarray:
-    """Return the read noise, gain or linearity in an APOGEE ``apDetector`` file."""
-    hdus, index = scan(path), _DETECTOR_HDUS[name]
-    if len(hdus) <= index or not hdus[index].shape:
-        raise SutrError(f"it has no {name} in HDU {index}; give an apDetector file.")
-    return hdus[index].array().astype(float)
+_MAPS = (*_UNITS, "bias", "flat")  # which have one value for each pixel or output
 
 
 def _dark_ramp(path: Any, cube: RampCube) -> RampCube:
@@ -79,42 +74,57 @@ def read_map(name: str, path: Any) -> Any:
         return _plain_map(name, _images(name, scan(path)))
 
 
-def kind_by_name(path: Any) -> str | None:
-    """Return what a calibration file's name says about how to read it."""
-    match = re.match(r"apDetector|rdnoise(?=_(apo|lco)_)", os.path.basename(path))
-    return match[0] if match else None
+def _from_archive(name: str, path: Any) -> Any:
+    found = read_archive(path, (Reduction, RateImage, RampCube, Detector))
+    if isinstance(found, Detector):
+        raise SutrError(f"this is a Detector, not a {name}; give it as detector=.")
+    if name == "flat" and not isinstance(found, RampCube):
+        return found
+    if name not in ("dark", "mask"):
+        raise SutrError(f"it holds a {type(found).__name__}, which is no {name}; give a FITS map.")
+    found = found.image if isinstance(found, Reduction) else found
+    if name == "dark":
+        return found
+    return np.zeros(found.shape, bool) if found.mask is None else found.mask
+
+
+def _from_numpy(name: str, path: Any) -> Any:
+    try:
+        values = np.load(path, allow_pickle=False).astype(float)
+    except (ValueError, EOFError) as error:
+        raise SutrError(
+            f"it is no array of numbers ({error}); give a map or a polynomial."
+        ) from None
+    if name == "dark":
+        raise SutrUnitsError("a .npy file has no unit; give the dark as a Quantity or a FITS file.")
+    return values * _UNITS[name] if name in _UNITS else values * u.one if name == "bias" else values
+
+
+def product_of(path: Any) -> tuple[Product | None, list[HDU]]:
+    """Return what a FITS or HDF5 file is, and the HDUs of the first."""
+    if kind_of(path) == "hdf5":
+        return recognize_hdf5(path), []
+    return recognize(File(path, hdus := scan(path))), hdus
 
 
 def _read(name: str, path: Any, cube: RampCube) -> Any:
-    kind, named = kind_of(path), kind_by_name(path)
     if name == "dark" and len(expand(path)) > 1:
         return _dark_ramp(path, cube)
-    if kind == "asdf":
-        if name not in ("dark", "mask"):
-            raise SutrError(f"an archive holds no {name}; give a FITS map.")
-        found = read_archive(path, (Reduction, RateImage, RampCube))
-        found = found.image if isinstance(found, Reduction) else found
-        return (
-            found
-            if name == "dark"
-            else np.zeros(found.shape, bool)
-            if found.mask is None
-            else found.mask
-        )
-    if kind == "hdf5":
-        with hdf5(path) as file:
-            return USABLE_WELL * file[f"{name}_values"][()] * u.adu
-    if named == "apDetector" and name in _DETECTOR_HDUS:
-        if name == "linearity":
-            raise SutrError(
-                "its polynomial is a response; give the file as detector= (--detector)."
-            )
-        return detector_value(path, name) * _UNITS.get(name, 1)
-
-    hdus = scan(path)
+    if os.path.basename(path).startswith("BSPL"):
+        raise SutrError("HPF's splines are not supported; give its POLY file.")
+    if (kind := kind_of(path)) in ("asdf", "npy"):
+        return (_from_archive if kind == "asdf" else _from_numpy)(name, path)
+    product, hdus = product_of(path)
+    if product is not None and not (product.fitted and name in ("dark", "mask", "flat")):
+        if name not in product.roles or name == "detector":
+            raise product.refusal(f"a {name.replace('_', ' ')}")
+        return product.roles[name](cube)
     images = _images(name, hdus)
     first = images[0]
     stated = first.header.get("BUNIT") or hdus[0].header.get("BUNIT")
+    kinds = [hdu.name.rstrip("0123456789_") for hdu in images if hdu.shape == first.shape]
+    if name in (*_MAPS, "mask") and max(map(kinds.count, kinds)) > 2 and len(first.shape) == 2:
+        raise SutrError(f"it holds the reads of a ramp, not a {name}; reduce it first.")
     if name == "dark":
         unit = parse_unit(stated)
         if unit is None or not any(units.converts(unit, rate) for rate in units.COUNT_RATES):
@@ -123,12 +133,14 @@ def _read(name: str, path: Any, cube: RampCube) -> Any:
             raise SutrUnitsError(
                 f"dark has BUNIT {stated!r}; a dark image must be in electron/s or adu/s."
             )
-    elif name not in _UNITS:
+    elif name == "mask":
+        return own_sense(_plain_map(name, images), cube)
+    elif name == "flat" and product is not None and "SUTRTIME" in first.header:
+        return RateImage.read(path)
+    elif name not in (*_UNITS, "bias"):
         return _plain_map(name, images)
-    elif named == "rdnoise":  # ApogeeReduction.jl: adu, with 1 for unknown
-        return np.where(first.array() == 1, np.nan, first.array()) * u.adu
     else:
-        unit = parse_unit(stated) or _UNITS[name]
+        unit = parse_unit(stated) or _UNITS.get(name, u.one)
     values = first.array().astype(float)
     for hdu in images:
         if hdu.name == "MASK" and hdu.shape == first.shape:
@@ -138,12 +150,17 @@ def _read(name: str, path: Any, cube: RampCube) -> Any:
 
 def _fitted(name: str, value: Any, cube: RampCube) -> Any:
     """Adapt a map for the instrument's outputs, or its array with or without border."""
-    if name == "saturation" and getattr(value, "unit", None) == u.one:  # in the unit of the reads
+    if isinstance(value, Polynomial):
+        limit = None if value.limit is None else _fitted("limit", value.limit, cube)
+        return replace(value, coefficients=_fitted(name, value.coefficients, cube), limit=limit)
+    if (
+        name in ("saturation", "bias") and getattr(value, "unit", None) == u.one
+    ):  # in the unit of the reads
         value = value * cube.unit
     geometry, frame = state_of(cube).defaults.geometry, cube.shape[1:]
     if geometry is None or geometry.outputs is None or len(frame) != 2:
         return value
-    if value is None or isinstance(value, RampCube):
+    if value is None or isinstance(value, RampCube | Reduction):
         return value
     rows, columns, border = geometry.rows, geometry.columns, geometry.border
     if name == "mask":
@@ -153,7 +170,7 @@ def _fitted(name: str, value: Any, cube: RampCube) -> Any:
         return value
 
     def fit(array: np.ndarray) -> np.ndarray:
-        if array.shape == (geometry.outputs,) and name in _UNITS:
+        if array.shape == (geometry.outputs,) and name in _MAPS:
             array = np.repeat(array, columns // len(array))[None]
         elif array.shape[-2:] == (rows - 2 * border, columns - 2 * border):
             array = np.pad(array, [(0, 0)] * (array.ndim - 2) + [(border, border)] * 2, "edge")
@@ -171,6 +188,8 @@ def _fitted(name: str, value: Any, cube: RampCube) -> Any:
 
 def _check(name: str, value: Any, cube: RampCube) -> None:
     """Refuse now, while the file's name can be given, what a step would refuse."""
+    value = value.coefficients if isinstance(value, Polynomial) else value
+    value = value.image if isinstance(value, Reduction) else value
     shape = value.shape if isinstance(value, RampCube) else unpack(name, value).array.shape
     if name in _UNITS:
         setattr(rebuilt(cube), name, value)
@@ -206,13 +225,32 @@ def apply_detector(cube: RampCube, path: Any) -> None:
     with naming(path):
         if kind_of(path) == "asdf":
             raise SutrError("this is no apDetector file; give a Detector to ramp_process.")
+        product, hdus = product_of(path)
+        # With maps, and under another name, only its place here says what it is.
+        if product is None and sum(bool(hdu.shape) for hdu in hdus[1:]) > 1:
+            product = recognize(File("apDetector", hdus))
+        if product is None or "detector" not in product.roles:
+            raise (product or Product("a plain image")).refusal("an apDetector file")
         for name in ("read_noise", "gain"):
-            setattr(cube, name, _fitted(name, detector_value(path, name) * _UNITS[name], cube))
-        response = detector_value(path, "linearity") if len(scan(path)) > 3 else np.ones((1, 1))
-        if response.ndim != 2 or not np.isfinite(response).all():
+            setattr(cube, name, _fitted(name, product.roles[name](cube), cube))
+        response = product.roles["detector"](cube)
+        if response.ndim not in (2, 3):
             raise SutrError(
-                f"its linearity has shape {response.shape}; it must be (terms, outputs)."
+                f"its linearity has shape {response.shape}; it must be (terms, outputs) or a map."
             )
-    if response[0].all() and (np.any(response[0] != 1) or response[1:].any()):
-        state_of(cube).expect(linearity=Linearity(response.tolist(), "extrapolate", response=True))
+    response = np.where(np.isfinite(response).all(axis=0) & (response[0] != 0), response, np.nan)
+    if np.any(np.abs(response[0] - 1) > 0) or np.any(np.abs(response[1:]) > 0):
+        if response.ndim == 2 and np.isnan(response).any():
+            raise SutrError(f"{text(path)}: its linearity is not finite; get the complete file.")
+        # A map is too large for a cube's plan, which holds its file's name instead.
+        terms = response.tolist() if response.ndim == 2 else os.path.abspath(path)
+        state_of(cube).expect(linearity=Linearity(terms, "extrapolate", response=True))
     state_of(cube).inputs += (file_record(path, "detector"),)
+
+
+def response_map(path: Any, cube: RampCube) -> Any:
+    """Return the linearity of an ``apDetector`` file that has one for each pixel."""
+    with naming(path):
+        terms = _fitted("linearity", scan(path)[3].array(), cube)
+        _check("linearity", terms, cube)
+    return terms

@@ -16,6 +16,8 @@ from .fits.containers import expand, open_file
 from .instruments import table as instruments
 from .instruments.definition import Instrument
 
+_CHIP = re.compile(r"^(a[ps]R)-[abc](?=-\d)|^(ar3Dcal_.*)_[RGB](?=_)")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -98,3 +100,13 @@ def exposures_in(files: Any, instrument: str | None, name: str = "files") -> lis
     # Some file systems do not tell upper from lower case.
     uses = Counter(job.stem.casefold() for job in jobs)
     return [Job(job.paths, job.stem, uses[job.stem.casefold()] > 1) for job in jobs]
+
+
+def chips_together(jobs: list[Job]) -> list[list[Job]]:
+    """Group the files whose names say that they are the chips of one exposure."""
+    groups: dict[Any, list[Job]] = {}
+    for job in jobs:
+        name = _CHIP.sub(r"\1\2", job.stem)
+        apart = name == job.stem or job.shared
+        groups.setdefault(job if apart else (os.path.dirname(job.paths[0]), name), []).append(job)
+    return list(groups.values())

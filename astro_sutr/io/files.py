@@ -18,13 +18,15 @@ HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
 def kind_of(path: Any) -> str | None:
-    """Return "asdf" or "hdf5" for such a file, and None for anything else."""
+    """Return "asdf", "npy" or "hdf5" for such a file, and None for anything else."""
     if not (is_path(path) and os.path.isfile(path)):
         return None
     with open(path, "rb") as file:
         start = file.read(520)
     if start.startswith(ASDF_MAGIC):
         return "asdf"
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
     return "hdf5" if HDF5_MAGIC in (start[:8], start[512:]) else None  # JLD2 has a preamble
 
 

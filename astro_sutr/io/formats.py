@@ -16,9 +16,12 @@ from ..core.traces import Traces, inputs_of
 from ..support.arguments import is_path
 from ..support.provenance import file_record
 from .archive.files import read_archive, write_archive
+from .export.ap2d import write_ap2d
+from .export.reduction import read_reduction, write_reduction
 from .files import kind_of, naming
 from .fits import native
 from .instruments import apogee_traces
+from .instruments.apogee_calibrations import chip_by_name
 from .reading import read_ramp
 
 FITS, ASDF = (".fits", ".fit", ".fts"), (".asdf",)
@@ -40,6 +43,7 @@ def _format(cls: type, origin: str, path: Any) -> str | None:
     able = [f for f in FORMATS if f.cls is cls and (f.reader if origin == "read" else f.writer)]
     if origin == "read":
         guess = kind_of(path) or ("asdf" if name.endswith(ASDF) else "fits")
+        guess = guess if any(f.name == guess for f in able) else able[0].name
         return able[0].name if len(able) == 1 else guess
     if named := [f.name for f in able if name.endswith(f.endings)]:
         return named[0]
@@ -55,11 +59,13 @@ def _by_path(reader: Callable[..., Any], source: Any, **options: Any) -> Any:
     return reader(getattr(source, "name", source) if hasattr(source, "read") else source, **options)
 
 
-def _read_traces(reader: Callable[[Any], Traces], path: Any, profile: Any = None) -> Traces:
+def _read_traces(reader: Callable[[Any], Traces], path: Any) -> Traces:
     with naming(path):
         traces = reader(path)
     inputs_of(traces).append(file_record(path, "traces"))
-    return traces if profile is None else apogee_traces.with_hermite_profile(traces, profile)
+    if kind_of(path) != "asdf" and (chip := chip_by_name(path)):
+        traces.meta["CHIP"] = chip
+    return traces
 
 
 def _archived(cls: type) -> Callable[[Any], Any]:
@@ -79,6 +85,8 @@ FORMATS = [
     Format(BVector, "asdf", _archived(BVector), write_archive, ASDF),
     Format(Detector, "asdf", _archived(Detector), write_archive, ASDF),
     Format(Reduction, "asdf", _archived(Reduction), write_archive, ASDF),
+    Format(Reduction, "fits", read_reduction, write_reduction, FITS),
+    Format(Reduction, "ap2d", None, write_ap2d),
 ]
 
 

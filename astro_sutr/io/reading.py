@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from astropy import log
+
 from ..core.cube import CALIBRATIONS, RampCube, held, rebuilt, state_of
 from ..support import arguments
 from ..support.doubts import collecting
@@ -15,10 +17,13 @@ from .archive.files import read_archive
 from .calibrations import apply_detector, load_calibration
 from .files import kind_of, naming
 from .fits import native
-from .fits.containers import expand, open_files
-from .fits.hdus import scan
+from .fits.containers import Container, expand, open_files
+from .fits.hdus import HDU, scan
 from .fits.raw import cube_from
+from .instruments import jwst
 from .instruments.apogee import read_ar3dcal
+from .instruments.products import File
+from .instruments.recognition import recognize
 
 _LAYOUT = ("instrument", "integration", "newest_first", "falling", "detector")
 _SHARED = ("instrument", "newest_first", "falling", "unit", "read_time", "times")
@@ -41,6 +46,22 @@ class SeveralIntegrations(SutrError):
     count: int
 
 
+def _refuse_products(path: str, hdus: list[HDU]) -> None:
+    if (product := recognize(File(path, hdus))) is not None:
+        raise product.refusal("a ramp")
+
+
+def _raw(found: Container, given: dict[str, Any]) -> RampCube:
+    cube = cube_from(found, given, given.get("newest_first"), given.get("falling"))
+    if found.instrument.name == "JWST":
+        jwst.adjust(found, cube)
+        cube.start = jwst.start(found, cube, cube.start)
+    elif found.integration and cube.start is not None and "start" not in given:
+        log.info("The header does not say when this integration began; give start= if you need it.")
+        cube.start = None
+    return cube
+
+
 def _open(paths: list[str], given: dict[str, Any]) -> RampCube:
     kind = kind_of(paths[0]) if len(paths) == 1 else None
     if kind == "hdf5":
@@ -49,7 +70,9 @@ def _open(paths: list[str], given: dict[str, Any]) -> RampCube:
         cube = read_archive(paths[0], (RampCube,))
         state_of(cube).inputs += (file_record(paths[0], "ramp"),)
     else:
-        found = open_files(paths, given.get("instrument"), given.get("integration"))
+        found = open_files(
+            paths, given.get("instrument"), given.get("integration"), _refuse_products
+        )
         if native.MARK not in found.header:
             if found.integrations > 1 and "integration" not in given:
                 error = SeveralIntegrations(
@@ -57,7 +80,7 @@ def _open(paths: list[str], given: dict[str, Any]) -> RampCube:
                 )
                 error.count = found.integrations
                 raise error
-            return cube_from(found, given, given.get("newest_first"), given.get("falling"))
+            return _raw(found, given)
         cube = native.read_cube(paths[0], scan(found.reads[0].hdu.backing.path))
     if ignored := [key for key in ("newest_first", "falling", "integration") if given.get(key)]:
         raise SutrError(

@@ -3,6 +3,7 @@
 from .corner import plot_corner
 from .curves import plot_bvector, plot_chi2, plot_fibers, plot_guider, plot_ramp
 from .detector import detector_sheet
+from .lightcurves import plot_light_curves, plot_mid_times
 from .sheet import quality_sheet
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "plot_corner",
     "plot_fibers",
     "plot_guider",
+    "plot_light_curves",
+    "plot_mid_times",
     "plot_ramp",
     "quality_sheet",
 ]

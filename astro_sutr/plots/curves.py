@@ -35,8 +35,23 @@ def new_figure(size: tuple[float, float]) -> Figure:
     return plt.figure(figsize=size, layout="constrained")
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes_for(ax: Axes | None) -> Axes:
+    """Return the axes that were given, or new ones."""
     return new_figure((7, 4)).add_subplot() if ax is None else arguments.instance("ax", ax, Axes)
+
+
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    """Put the legend over the axes, where it hides no data."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.5,
+    )
 
 
 def _middles(b: BVector, ax: Axes) -> np.ndarray:
@@ -72,7 +87,7 @@ def plot_ramp(
         one = cube
     if len(one.shape) != 1:
         raise SutrError(f"pixel must be the index of one pixel among {cube.shape[1:]}.")
-    ax, ramps = _axes(ax), ramps_of(one)
+    ax, ramps = axes_for(ax), ramps_of(one)
     pixels, dt = ramps.gather(np.ones((1, 1), bool)), ramps.timing.dt
     d, flat = pixels.d[:, 0], BVector(np.ones(len(dt)), intervals=cube.intervals)
     variance = pixels.read_var * ramps.timing.terms[1] + np.abs(d) + pixels.dark * dt
@@ -106,7 +121,7 @@ def plot_bvector(b: BVector, *, ax: Axes | None = None, **style: Any) -> Axes:
     -------
     ax : `~matplotlib.axes.Axes`
     """
-    b, ax = arguments.stored("b", b, BVector), _axes(ax)
+    b, ax = arguments.stored("b", b, BVector), axes_for(ax)
     time = _middles(b, ax)
     style = {"marker": "o", "markersize": 3, "linewidth": 1, **normalize_kwargs(style, Line2D)}
     ax.errorbar(time, b.value, b.error, **style)
@@ -136,7 +151,7 @@ def plot_fibers(
     curves = arguments.listed("result", getattr(found, "bvectors", found), BVector)
     if len(lengths := {len(b) for b in curves}) > 1:
         raise SutrError(f"result must hold curves of one length, not {sorted(lengths)}.")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     values, intervals = np.array([b.value for b in curves]), curves[0].intervals
     _middles(curves[0], ax)
     edges = np.arange(values.shape[1] + 1) - 0.5
@@ -175,7 +190,7 @@ def plot_chi2(
     """
     if isinstance(images, list | tuple):
         images = {f"Fit {k}": image for k, image in enumerate(images)}
-    ax, levels, typical = _axes(ax), np.linspace(0.002, 0.998, 250), None
+    ax, levels, typical = axes_for(ax), np.linspace(0.002, 0.998, 250), None
     for label, given in images.items() if isinstance(images, Mapping) else [("Fit", images)]:
         image = arguments.stored("images", given, RateImage)
         if image.chi2 is None or image.dof is None:
@@ -220,7 +235,7 @@ def plot_guider(
     ax : `~matplotlib.axes.Axes`
     """
     b = arguments.stored("b", b, BVector)
-    predicted, ax = guider_bvector(guider, b, fiber_diameter=fiber_diameter), _axes(ax)
+    predicted, ax = guider_bvector(guider, b, fiber_diameter=fiber_diameter), axes_for(ax)
     time, (frames, light) = _middles(b, ax), light_in_fiber(guider, b, fiber_diameter)
     band = predicted.value - predicted.error, predicted.value + predicted.error
     ax.fill_between(time, *band, color="C1", alpha=0.3, linewidth=0, label="Guider's prediction")

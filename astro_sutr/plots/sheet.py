@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
+from ..core.extracted import SpectrumArrays
 from ..core.flags import Flag
 from ..core.image import RateImage
 from ..core.reduction import Reduction, spectrum_arrays_of
 from ..support import arguments
-from .curves import new_figure, plot_bvector, plot_chi2, plot_fibers
+from .curves import legend_above, new_figure, plot_bvector, plot_chi2, plot_fibers
 
 MOST_WARNINGS = 6
 
@@ -25,6 +26,37 @@ def _show_image(image: RateImage, ax: Axes) -> None:
     picture = ax.imshow(data, origin="lower", aspect="auto", norm=norm, cmap="gray")
     ax.figure.colorbar(picture, ax=ax, label=f"Rate ({image.unit})", format="%g")
     ax.set(xlabel="Column", ylabel="Row")
+
+
+def _show_spectra(arrays: SpectrumArrays, ax: Axes) -> None:
+    order, axes = np.argsort(np.nansum(arrays.flux, axis=1)), arrays.wavelength
+    chosen = list(dict.fromkeys(order[[-1, len(order) // 2, len(order) // 10]]))
+    axes = axes if axes is not None and np.isfinite(axes[chosen]).all() else None
+    for j in chosen:
+        along = np.arange(arrays.flux.shape[1]) if axes is None else axes[j].value
+        ax.plot(
+            along,
+            np.where(arrays.flux[j] > 0, arrays.flux[j], np.nan),
+            linewidth=0.5,
+            label=f"Fiber {j}",
+        )
+    label = "Pixel" if axes is None else f"Wavelength ({axes.unit})"
+    ax.set(xlabel=label, ylabel=f"Flux ({arrays.unit})", yscale="log")
+    ax.locator_params("x", nbins=4)
+    legend_above(ax)
+
+
+def _title(result: Reduction) -> str:
+    """Return the file's name, the object and the date, as far as they are known."""
+    meta, start = result.image.meta, result.bvectors[0].start
+    names = [
+        record["name"]
+        for record in result.provenance.get("inputs", [])[:1]
+        if record.get("role") == "ramp"
+    ]
+    target = next((meta[key] for key in ("OBJECT", "TARGNAME", "OBJNAME") if meta.get(key)), None)
+    date = meta.get("DATE-OBS") if start is None else f"{start.utc.isot[:19]} UTC"
+    return "   ".join(str(part).strip() for part in (*names, target, date) if part) or "Reduction"
 
 
 def _summary(result: Reduction) -> str:
@@ -90,15 +122,10 @@ def quality_sheet(result: Reduction, *, figure: Figure | None = None) -> Figure:
         lit = lit if lit.sum() >= 100 else np.ones_like(lit)
         plot_chi2({"All pixels" if lit.all() else "Lit pixels": image}, lit, ax=axes["chi2"])
     if arrays is not None:
-        order = np.argsort(np.nansum(arrays.flux, axis=1))
-        for j in dict.fromkeys(order[[-1, len(order) // 2, len(order) // 10]]):
-            axes["spectra"].plot(
-                np.where(arrays.flux[j] > 0, arrays.flux[j], np.nan),
-                linewidth=0.5,
-                label=f"Fiber {j}",
-            )
-        axes["spectra"].set(xlabel="Pixel", ylabel=f"Flux ({arrays.unit})", yscale="log")
-        axes["spectra"].legend(loc="lower right")
+        _show_spectra(arrays, axes["spectra"])
+    for name in ("curves", "chi2"):
+        if axes[name].get_legend() is not None:
+            legend_above(axes[name])
     axes["text"].set_axis_off()
     axes["text"].text(0, 1, _summary(result), va="top", linespacing=1.6)
     if result.warnings:
@@ -109,6 +136,5 @@ def quality_sheet(result: Reduction, *, figure: Figure | None = None) -> Figure:
         figure.supxlabel(
             "\n".join(lines), x=0.01, ha="left", size=8, color="darkred", parse_math=False
         )
-    inputs = result.provenance.get("inputs") or [{"name": "Reduction"}]
-    figure.suptitle(inputs[0]["name"], parse_math=False)
+    figure.suptitle(_title(result), parse_math=False)
     return figure

@@ -3,6 +3,7 @@
 from .apogee import write_apz
 from .calibration import calibration_exposure
 from .cameras import image_exposure, scan_exposure, slit_exposure
+from .echelle import echelle_exposure
 from .exposure import Exposure
 from .fibers import fiber_exposure, fiber_flat
 from .flaws import Flaws
@@ -12,6 +13,7 @@ __all__ = [
     "Exposure",
     "Flaws",
     "calibration_exposure",
+    "echelle_exposure",
     "fiber_exposure",
     "fiber_flat",
     "image_exposure",

@@ -62,6 +62,9 @@ class Exposure:
     previous: "Exposure | None" = None
     """The exposure before this one."""
 
+    tilt: np.ndarray | None = None
+    """Like ``b``: what each star's curve gains at the last column, and loses at the first."""
+
     def __repr__(self) -> str:
         what = "an image" if self.traces is None else f"{len(self.traces)} fibers"
         return f"<Exposure: {what}, {self.cube.shape[0]} reads, {len(self.hits)} cosmic rays>"
@@ -88,8 +91,8 @@ class Light:
     def of_patches(
         patches: list[tuple[int, np.ndarray]], curves: np.ndarray, shape: tuple[int, int]
     ) -> "Light":
-        """Add up first rows with (source, sky) light that follows ``curves`` (patches, 2, n)."""
-        rates = np.zeros((2, *shape))
+        """Add up first rows with (source, sky, ...) light along ``curves`` (patches, k, n)."""
+        rates = np.zeros((curves.shape[1], *shape))
         for first, light in patches:
             rates[:, first : first + light.shape[1]] += light
 
@@ -99,7 +102,7 @@ class Light:
                 start = first * shape[1]
                 low, high = max(pixels.start, start), min(pixels.stop, start + light[0].size)
                 if low < high:
-                    part = light.reshape(2, -1)[:, low - start : high - start]
+                    part = light.reshape(len(light), -1)[:, low - start : high - start]
                     mean[:, low - pixels.start : high - pixels.start] += curve.T @ part
             return mean
 

@@ -17,7 +17,7 @@ from ..support.types import (
 from . import amounts, weather
 from .exposure import Exposure, observe, rate_of
 from .flaws import Flaws
-from .optics import fiber_light
+from .optics import fiber_light, with_ends
 from .templates import sky_template, star_template
 
 SPACING = 6.6
@@ -64,6 +64,8 @@ def fiber_exposure(
     rows: Numbers | None = None,
     flaws: Flaws | None = None,
     previous: Exposure | None = None,
+    tilt: Number = 0.0,
+    flare: Number = 0.0,
     seed: Seed = None,
 ) -> Exposure:
     """Simulate a fiber spectrograph like APOGEE under a passing cloud.
@@ -110,6 +112,11 @@ def fiber_exposure(
         core alone, and the true ``spectra`` all of a fiber's light.
     previous : `Exposure`, optional
         One that ended 200 s before this one starts, and leaves its persistence.
+    tilt : float, optional
+        The fraction by which the stars' last column brightens over the exposure, while their
+        first fades by as much.
+    flare : float, optional
+        The height of a flare on the brightest star, as a fraction of its light.
     seed : int or `~numpy.random.Generator`, optional
         Makes the result repeatable.
 
@@ -179,10 +186,19 @@ def fiber_exposure(
     time = weather.instants(reads, rows / height - 0.5)
     depth = np.clip(cloud * (1 + gradient * positions[:, 0]), 0, 1)[:, None, None]
     own = scatter * weather.wander(time, rng, 8, False)
-    b = weather.averaged((1 - depth * weather.cloud_cover(time, rng)) * (1 + own))
+    course = (1 - depth * weather.cloud_cover(time, rng)) * (1 + own)
+    course[stars.argmax()] *= 1 + amounts.share("flare", flare) * weather.flare(
+        time[stars.argmax()]
+    )
+    b, ends = (
+        weather.averaged(course),
+        weather.tilted(course, time, tilt := amounts.signed("tilt", tilt)),
+    )
     airglow = weather.airglow(time, rng, sky_drift)
-    curves = np.stack([b, airglow], axis=1)
-    light = fiber_light(traces, height, spectra, curves, flaws, drift)
+    parts = spectra, np.stack([b, airglow], axis=1)
+    if tilt:
+        b, parts = ends.mean(axis=0), with_ends(spectra, ends, airglow, (x + 0.5) / columns)
+    light = fiber_light(traces, height, *parts, flaws, drift)
     return Exposure(
         **observe(
             light,
@@ -200,6 +216,7 @@ def fiber_exposure(
         traces=traces,
         spectra=rate_of(spectra.sum(axis=0)),
         stars=rate_of(stars),
+        tilt=(ends[1] - ends[0]) / 2,
     )
 
 

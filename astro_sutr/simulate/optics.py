@@ -105,3 +105,16 @@ def fiber_light(
     else:
         light = Light.of_patches(_spread(traces, rows, direct, flaws), curves, shape)
     return _with_haze(light, traces, spectra * scattered, curves) if scattered else light
+
+
+def with_ends(
+    spectra: np.ndarray, ends: np.ndarray, sky: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return spectra and curves for stars whose curves run from ``ends[0]`` to ``ends[1]``.
+
+    ``share`` says how far along that each column is.
+    """
+    star, airglow = spectra
+    return np.array([star * (1 - share), airglow, star * share]), np.stack(
+        [ends[0], sky, ends[1]], axis=1
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 
 SAMPLES = 8  # instants averaged in each interval
+FLARE_PEAK, FLARE_RISE, FLARE_DECAY = 0.6, 0.04, 0.12  # of the exposure
 
 
 def instants(reads: int, lag: np.ndarray) -> np.ndarray:
@@ -48,3 +49,14 @@ def seeing_and_pointing(
     """Return the factor on a star's width and its two shifts, (3, intervals, SAMPLES)."""
     width, down, across = (wander(time, rng, 12, True)[0] for _ in range(3))
     return np.array([np.exp(seeing * width), jitter * down, jitter * across])
+
+
+def flare(time: np.ndarray) -> np.ndarray:
+    """Return a flare of height 1 that rises quickly and fades slowly."""
+    since = time - FLARE_PEAK
+    return np.exp(np.where(since < 0, -((since / FLARE_RISE) ** 2), -since / FLARE_DECAY))
+
+
+def tilted(light: np.ndarray, time: np.ndarray, tilt: float) -> np.ndarray:
+    """Return the curves (2, places, intervals) at the two ends of spectra that tilt steadily."""
+    return np.array([averaged(light * (1 + side * tilt * (time - 0.5))) for side in (-1, 1)])

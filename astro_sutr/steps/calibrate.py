@@ -9,7 +9,6 @@ import numpy as np
 from ..core.cube import RampCube, state_of
 from ..core.detector import Detector
 from ..core.persistence import Persistence
-from ..kernels.pool import serial_blas
 from ..solvers.base.ramps import Ramps
 from ..solvers.base.robust import clipped_mean, median, spread
 from ..solvers.base.timing import Timing
@@ -22,6 +21,7 @@ from ..support.doubts import doubt, silence
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, stamp
 from ..support.types import Meta, Paths
+from ..support.working import working
 from .corrections.detector import settled
 from .corrections.gain import gain_correct
 from .corrections.linearity import correct_linearity
@@ -35,6 +35,7 @@ MEMORY = 2 * 3600  # seconds; a dark so long after a bright exposure is taken as
 TIME_TOLERANCE = 0.02  # of an interval
 LIT_DARK = 2.0  # read noises in each interval; no detector in use has so much dark current
 ROUGH_GAIN, USELESS_GAIN = 0.02, 0.1  # relative errors
+ROUGH_LAW = 0.2  # the relative error of a law of persistence that is worth a word
 FEW_DOF = 50  # for a pixel's noise, with which telegraph pixels start to be missed
 SOME = 0.9  # of the pixels; what is known for fewer is said
 
@@ -259,7 +260,7 @@ def _darks(
         unknown["telegraph"] = "The darks have too few reads to show any but the worst; add more."
 
 
-@serial_blas()
+@working()
 def calibrate_detector(
     darks: RampCube | Paths | Sequence[RampCube | Paths],
     flats: RampCube | Paths | Sequence[RampCube | Paths],
@@ -336,6 +337,10 @@ def calibrate_detector(
             "No dark begins within two hours after a flat or a bright exposure, by their dates."
             if all(late)
             else "The darks after the bright exposures show none."
+        )
+    elif (error := known["persistence"].error) > ROUGH_LAW:
+        unknown["persistence"] = (
+            f"Its law is good to {error:.0%} only; add darks, or brighter light."
         )
     _darks(dark_series, look, earlier, known, unknown)
     provenance = {

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.bvector import BVector, ChiSquared, matching, shares, trusted
+from ..core.bvector import TIME_TOLERANCE, BVector, ChiSquared, matching, series_of, shares, trusted
 from ..solvers.base import curves
+from ..solvers.light.smooth import Process, Series
 from ..support import arguments
 from ..support.doubts import doubt
+from ..support.working import working
 
 DECLINE_SIGMA = 5.0
 LEAST_DECLINE = 0.002  # A good lamp drifts by less in one exposure.
 SMOOTH = 0.5  # of the variance that a line may leave; more is flicker, not nonlinearity
+LEAST_OVERLAP = 0.5  # of the shorter curve, for two to be of the same light
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +51,23 @@ class Comparison:
         )
 
 
+def _on_other_clocks(bvectors: list[BVector]) -> list[Series] | None:
+    """Return the curves on the first one's clock, if they saw the same time through other reads."""
+    if any(b.intervals is None or len(b) < 2 for b in bvectors):
+        return None
+    start = next((b.start for b in bvectors if b.start is not None), None)
+    series = [series_of(b, start) for b in bvectors]
+    first, apart = series[0].intervals, False
+    for own in (one.intervals for one in series[1:]):
+        shared = min(own.max(), first.max()) - max(own.min(), first.min())
+        if shared < LEAST_OVERLAP * min(np.ptp(own), np.ptp(first)):
+            return None
+        apart |= own.shape != first.shape or bool(
+            np.any(np.abs(own - first) > TIME_TOLERANCE * np.diff(first))
+        )
+    return series if apart else None
+
+
 def _on_one_scale(bvectors: Sequence[BVector]) -> list[BVector]:
     bvectors = arguments.listed("bvectors", bvectors, BVector)
     clock = next((b for b in bvectors if b.intervals is not None), bvectors[0])
@@ -57,21 +77,27 @@ def _on_one_scale(bvectors: Sequence[BVector]) -> list[BVector]:
     return [trusted(clock, b.value, b.covariance, {}).normalized() for b in matched]
 
 
+@working()
 def combine_bvectors(bvectors: Sequence[BVector]) -> BVector:
     """Return the weighted mean of independent measurements of one light curve.
 
     Parameters
     ----------
     bvectors : list of `BVector`
-        Curves for the same intervals, with any normalizations: say one fiber's on
-        three chips. The fibers of one exposure borrow from each other, so the
-        covariance of their mean is too small.
+        Curves with any normalizations: say one fiber's on three chips. If they overlap in time
+        but have other intervals or starts, they are joined through a continuous b(t), as in
+        `BVector.smoothed`, on the intervals of the first. The fibers of one exposure borrow from
+        each other, so the covariance of their mean is too small.
 
     Returns
     -------
     b : `BVector`
         With mean 1, weighted by the full covariances.
     """
+    bvectors = arguments.listed("bvectors", bvectors, BVector)
+    if series := _on_other_clocks(bvectors):
+        mean = curves.rescale(*Process(series).over(series[0].intervals), shares(bvectors[0]))
+        return trusted(bvectors[0], *mean, {"combined": len(series)})
     scaled = _on_one_scale(bvectors)
     values, covariances = (
         np.array([b.value for b in scaled]),
@@ -99,6 +125,29 @@ def warn_of_decline(b: BVector) -> None:
         )
 
 
+def _against_mean(scaled: list[BVector], mean: BVector) -> tuple[list[ChiSquared], ChiSquared]:
+    weights, dof = shares(mean), (len(mean) - 1) * (len(scaled) > 1)
+    against_mean, total = [], 0.0
+    for b in scaled:
+        offset = b.value - mean.value
+        total += float(curves.distance(offset, b.covariance, weights)) if dof else 0
+        # Each curve pulls the mean toward itself, so they differ by less than its errors.
+        spread = b.covariance - mean.covariance
+        chi2 = curves.distance(offset, spread, weights) if dof and b.covariance.any() else 0
+        against_mean.append(ChiSquared(float(chi2), dof))
+    return against_mean, ChiSquared(total, dof * (len(scaled) - 1))
+
+
+@working()
+def _across_clocks(series: list[Series]) -> tuple[list[ChiSquared], ChiSquared]:
+    """Test the curves by the smoothness of the best one, which their disagreement cannot loosen."""
+    order = np.argsort([np.mean(np.diag(one.covariance)) for one in series])
+    ranked = [series[k] for k in order]
+    each, total = Process(ranked[:1]).disagreement(ranked)
+    tests = [ChiSquared(each[k], len(ranked[k].b) - 1) for k in np.argsort(order)]
+    return tests, ChiSquared(total, sum(len(one.b) - 1 for one in ranked[1:]))
+
+
 def compare_bvectors(bvectors: Sequence[BVector], *, lamp: bool = False) -> Comparison:
     """Test whether light curves agree with each other, and with steady light.
 
@@ -108,7 +157,8 @@ def compare_bvectors(bvectors: Sequence[BVector], *, lamp: bool = False) -> Comp
     Parameters
     ----------
     bvectors : list of `BVector`
-        Independent curves for the same intervals, with any normalizations.
+        Independent curves with any normalizations. If they overlap in time but have other
+        intervals or starts, they are compared through a continuous b(t).
     lamp : bool, optional
         Whether the light should have been steady.
 
@@ -121,17 +171,10 @@ def compare_bvectors(bvectors: Sequence[BVector], *, lamp: bool = False) -> Comp
     SutrWarning
         If ``lamp`` is True and the mean curve falls steadily.
     """
-    scaled, mean = _on_one_scale(bvectors), combine_bvectors(bvectors)
-    weights, dof = shares(mean), (len(mean) - 1) * (len(scaled) > 1)
-    against_mean, total = [], 0.0
-    for b in scaled:
-        offset = b.value - mean.value
-        total += float(curves.distance(offset, b.covariance, weights)) if dof else 0
-        # Each curve pulls the mean toward itself, so they differ by less than its errors.
-        spread = b.covariance - mean.covariance
-        chi2 = curves.distance(offset, spread, weights) if dof and b.covariance.any() else 0
-        against_mean.append(ChiSquared(float(chi2), dof))
+    bvectors = arguments.listed("bvectors", bvectors, BVector)
+    mean, series = combine_bvectors(bvectors), _on_other_clocks(bvectors)
+    tests = _across_clocks(series) if series else _against_mean(_on_one_scale(bvectors), mean)
     if arguments.switch("lamp", lamp):
         warn_of_decline(mean)
-    overall = ChiSquared(total, dof * (len(scaled) - 1))
-    return Comparison(mean, against_mean, [b.constancy() for b in scaled], overall)
+    steady = [b.constancy() for b in (bvectors if series else _on_one_scale(bvectors))]
+    return Comparison(mean, tests[0], steady, tests[1])

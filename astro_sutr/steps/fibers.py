@@ -11,7 +11,6 @@ from ..core.extracted import SpectrumArrays
 from ..core.image import RateImage
 from ..core.traces import Traces
 from ..kernels import bits
-from ..kernels.pool import serial_blas
 from ..solvers.base.robust import thinned
 from ..solvers.spectra.extraction import Frame, extract_fibers
 from ..solvers.spectra.scattered import fit_background
@@ -24,6 +23,7 @@ from ..support.types import (
     Keyword,
     Path,
 )
+from ..support.working import working
 from .profiles import Fitted, aligned, fit_traces, with_layout
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def _frame(image: NDData, traces: Traces) -> Frame:
     return Frame(*(array if traces.dispersion_axis else array.T for array in arrays))
 
 
-@serial_blas()
+@working()
 def spectrum_arrays(
     image: NDData, traces: Traces, add_keyword: Keyword = True, *, adapt: bool, scattered: bool
 ) -> tuple[SpectrumArrays, dict[str, float]]:
@@ -98,6 +98,11 @@ def spectrum_arrays(
         {"fiber": j, "sky": bool(traces.sky[j]), "missing": bool(traces.missing[j]), **shared}
         for j in range(len(traces))
     ]
+    for j, own in enumerate(meta):
+        own.update({} if traces.names is None else {"name": str(traces.names[j])})
+    if (place := traces.coordinates) is not None:
+        for own, ra, dec in zip(meta, place.ra.deg.tolist(), place.dec.deg.tolist(), strict=True):
+            own.update(ra=ra, dec=dec)
     wavelength = copy.copy(traces.wavelength)
     unit, header = image.unit or u.dimensionless_unscaled, portable(image.meta)
     header.update(cards)
@@ -139,7 +144,8 @@ def extract_spectra(
     spectra : `~specutils.SpectrumList`
         In fiber order, in the image's unit, against wavelength or else pixels. Each
         holds the fiber's whole light, and is both a `~specutils.Spectrum` and a
-        ``Spectrum1D``. Its ``meta`` has ``"fiber"``, ``"sky"``, ``"missing"``, the image's
+        ``Spectrum1D``. Its ``meta`` has ``"fiber"``, ``"sky"``, ``"missing"``, any ``"name"``,
+        ``"ra"`` and ``"dec"``, the image's
         ``"header"`` and ``"flags"``, the `Flag` bits under each point. A point with under
         5% of its profile on good pixels is NaN and masked. The header gains the shift in pixels
         (``SUTRSHFT``) and the background's mean (``SUTRBACK``).
@@ -159,7 +165,7 @@ def _matched(image: NDData | Path, traces: Traces | Path) -> tuple[NDData, Trace
     return image, check_traces(traces, arguments.instance("image", image, NDData).data.shape)
 
 
-@serial_blas()
+@working()
 def refine_traces(
     image: NDData | Path, traces: Traces | Path, *, add_keyword: Keyword = True
 ) -> Traces:

@@ -15,7 +15,6 @@ from ..core.bvector import (
     trusted,
 )
 from ..core.cube import RampCube
-from ..kernels.pool import serial_blas
 from ..solvers.base import curves
 from ..solvers.base.ramps import Pixels, Ramps
 from ..solvers.base.stream import BYTES_PER_VALUE
@@ -33,6 +32,7 @@ from ..support.types import (
     Where,
 )
 from ..support.unpacking import unpack
+from ..support.working import working
 from .streams import as_map, converted, ramps_of
 
 
@@ -123,7 +123,7 @@ def _with_prior(b: BVector, prior: BVector) -> BVector:
     return trusted(b, *curves.combine(*both, weights), meta)
 
 
-@serial_blas()
+@working()
 def fit_bvector(
     cube: RampCube,
     where: Where | None = None,

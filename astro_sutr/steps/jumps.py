@@ -9,7 +9,6 @@ from astropy import log
 from ..core.bvector import BVector
 from ..core.cube import RampCube
 from ..core.illumination import Illumination, plan_of
-from ..kernels.pool import serial_blas
 from ..solvers.base.stream import Block
 from ..solvers.light.departure import measure_departure
 from ..solvers.light.plan import Plan
@@ -25,6 +24,7 @@ from ..support.types import (
     Numbers,
     Path,
 )
+from ..support.working import working
 from .light import fit_illumination
 from .rates import curve_map
 from .streams import finish, judged_stream, pending, ramps_of
@@ -54,7 +54,7 @@ def _plan_for(cube: RampCube, b: Any, background: Any) -> Plan:
     )
 
 
-@serial_blas()
+@working()
 def with_verdict(
     cube: RampCube, b: Any, background: Any, threshold: float | None
 ) -> tuple[RampCube, dict[str, Any]]:
@@ -98,7 +98,7 @@ def with_verdict(
     return result, {"flashes": flashes, "kept": verdict.kept}
 
 
-@serial_blas()
+@working()
 def flag_jumps(
     cube: RampCube,
     b: BVector | Illumination | Numbers | Path | None = None,

@@ -11,68 +11,27 @@ from ..core.bvector import (
     normalizer,
     trusted,
 )
-from ..core.cube import RampCube, rebuilt
+from ..core.cube import RampCube
 from ..core.illumination import Illumination
 from ..core.traces import Traces
-from ..io.calibrations import load_calibration
-from ..kernels.pool import ordered_map, serial_blas, spans
+from ..kernels.pool import ordered_map, spans
 from ..solvers.base import curves
 from ..solvers.base.ramps import Ramps
 from ..solvers.light.bins import batch_size
 from ..solvers.light.departure import measure_departure
-from ..solvers.light.fibers import measure_fibers
-from ..solvers.light.imaging import measure_image
-from ..solvers.light.plan import Light, Plan
-from ..solvers.light.skylines import Fibers
-from ..solvers.light.survey import Survey, survey
-from ..solvers.spectra.extraction import Frame
+from ..solvers.light.fiberlight import fiber_light
+from ..solvers.light.plan import Light, Photometry, Plan
 from ..support import arguments
-from ..support.config import conf
 from ..support.doubts import doubt
-from ..support.exceptions import SutrError
 from ..support.types import (
     Normalization,
     Numbers,
     Path,
     Where,
 )
-from .fibers import check_traces
-from .joint import chosen_pixels
-from .profiles import aligned
-from .streams import as_map, ramps_of
-
-# The covariances are a result, so they may exceed the memory that is set aside for working.
-COVARIANCE_ROOM, LEAST_ROOM = 4, 1e9
-
-
-def _regions(cube: RampCube, regions: Any) -> np.ndarray:
-    labels = arguments.labels("regions", load_calibration("regions", regions, rebuilt(cube)))[0]
-    if labels.shape != cube.shape[1:]:
-        raise SutrError(f"regions has shape {labels.shape}; give a map of shape {cube.shape[1:]}.")
-    names, numbered = np.unique(labels, return_inverse=True)
-    if names[-1] == 0:
-        raise SutrError("regions labels no pixels; number them from 1, with 0 for none.")
-    return as_map(cube, numbered.reshape(labels.shape) + (names[0] != 0)).astype(np.int32)
-
-
-def _fibers(traces: Traces, first_look: Survey) -> Fibers:
-    maps = (
-        first_look.rate,
-        first_look.noise,
-        ~first_look.usable,
-        np.zeros(first_look.rate.shape, bool),
-    )
-    layout, _, _ = aligned(
-        traces, Frame(*(one if traces.dispersion_axis else one.T for one in maps))
-    )
-    order, places = layout.order, layout.centers.mean(axis=0)[:, None]
-    if traces.positions is not None and np.isfinite(traces.positions[order]).all(axis=1).any():
-        places = np.hstack([places, traces.positions[order]])
-    wavelength = None
-    if traces.wavelength is not None and np.isfinite(traces.wavelength.value[order]).all():
-        wavelength = traces.wavelength.value[order]
-    sky = (np.asarray(traces.sky, bool) & ~traces.missing)[order]
-    return Fibers(layout, sky, wavelength, places, traces.dispersion_axis == 0)
+from ..support.working import working
+from .measurement import Measurement, measure_light
+from .streams import timing_of
 
 
 def _variation(light: Light, ramps: Ramps, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +50,7 @@ def _variation(light: Light, ramps: Ramps, seen: np.ndarray) -> tuple[np.ndarray
     return amplitude, significant | (found.varies & found.measured)
 
 
-@serial_blas()
+@working()
 def fit_illumination(
     cube: RampCube,
     traces: Traces | Path | None = None,
@@ -105,7 +64,8 @@ def fit_illumination(
 
     With traces, every fiber gets a curve from all its usable pixels, net of sky
     lines, sky continuum and its neighbors, and the sky gets its own. Each fiber
-    borrows from the field by as much as its noise calls for. Without traces, the
+    borrows from the field by as much as its noise calls for. Traces of one ``source`` are measured
+    together, and a curve changes along a spectrum where the data show that. Without traces, the
     bright sources give one curve for the frame, and the background its own; on a
     slit, that is the curve of the sky lines. It also measures how far the pixels depart
     from their curves, as under changing seeing.
@@ -138,40 +98,45 @@ def fit_illumination(
     SutrWarning
         If ``model`` is "constant" and the light clearly varied.
     """
-    ramps = ramps_of(cube)
-    timing = ramps.timing
-    arguments.choice("model", model, ["auto", "variable", "constant"])
-    normalize = normalization(normalize, len(timing.dt))
-    if traces is not None and regions is not None:
-        raise SutrError("give traces for fibers or regions for an image, not both.")
-    chosen = None if where is None else chosen_pixels(cube, where)
-    labels = None if regions is None else _regions(cube, regions)
-    count = 1 if labels is None else int(labels.max())
-    fibers, traces = None, None if traces is None else check_traces(traces, cube.shape[1:])
-    if traces is not None:
-        count = len(traces)
-    if 8 * count * len(timing.dt) ** 2 > max(COVARIANCE_ROOM * conf.max_memory, LEAST_ROOM):
-        raise SutrError(
-            f"the covariances of {count} curves over {cube.shape[0]} reads are more than "
-            "conf.max_memory allows; raise it, or fit fewer reads."
-        )
+    normalize = checked(cube, model, normalize)
+    return illumination_of(measure_light(cube, traces, regions, where), model, normalize)
 
-    # The light across a lost read is known, though not how it was split.
-    reads, lost = ramps.live_reads()
-    ramps, every = ramps.keep(reads), timing.dt
-    timing, within = ramps.timing, np.repeat(np.arange(len(reads) - 1), np.diff(reads))
-    first_look = survey(ramps)
-    if len(resets := first_look.events.resets):
-        doubt(
-            f"The counts fall back in intervals {reads[resets].tolist()}, as at a reset. Check "
-            "that the reads are those of one ramp, in order."
-        )
-    ramps = first_look.steadied(ramps)
-    if traces is None:
-        light, order = measure_image(ramps, first_look, labels, chosen), np.arange(count)
-    else:
-        fibers = _fibers(traces, first_look)
-        light, order = measure_fibers(ramps, first_look, fibers, chosen), fibers.layout.order
+
+def checked(cube: RampCube, model: str, normalize: Normalization) -> Normalization:
+    """Refuse a model or a normalization that is none, and return the latter."""
+    arguments.choice("model", model, ["auto", "variable", "constant"])
+    return normalization(normalize, arguments.instance("cube", cube, RampCube).shape[0] - 1)
+
+
+def _photometry(light: Light, measured: Measurement, order: np.ndarray, tinted: bool) -> Photometry:
+    """Return what is kept of the sources, in the order of the traces."""
+    place = np.full(measured.count, -1)
+    place[order] = np.arange(len(order))
+    assert light.own is not None
+    own, colors, span = light.own.take(place), light.sources.colors, np.zeros((measured.count, 2))
+    for values in vars(own).values():
+        values[place < 0] = np.nan
+    if measured.fibers is not None:
+        span = measured.fibers.sources.span[place]
+    chromatic = np.isin(place, light.tints.sources) & tinted
+    return Photometry(own, measured.reads, colors and colors.take(place), span, chromatic)
+
+
+@working()
+def illumination_of(measurement: Measurement, model: str, normalize: Normalization) -> Illumination:
+    """Do the second half of `fit_illumination`: share the curves, and choose which to apply."""
+    cube, ramps, first_look = measurement.cube, measurement.ramps, measurement.first_look
+    light, fibers, count, reads = (
+        measurement.found,
+        measurement.fibers,
+        measurement.count,
+        measurement.reads,
+    )
+    timing, every, order = ramps.timing, timing_of(cube).dt, np.arange(count)
+    within = np.repeat(np.arange(len(reads) - 1), np.diff(reads))
+    if not isinstance(light, Light):
+        assert fibers is not None
+        light, order = fiber_light(light, ramps, first_look, fibers), fibers.layout.order
 
     seen = first_look.seen
     if light.sources.measured.any():  # No pixel's rate sees a flash, but a curve may.
@@ -205,7 +170,9 @@ def fit_illumination(
     use = {"auto": varies, "variable": np.ones_like(varies), "constant": np.zeros_like(varies)}[
         model
     ]
-    table = light.table(use, model == "variable" or (model == "auto" and sky_varies))
+    table = light.table(
+        use, model == "variable" or (model == "auto" and sky_varies), model != "constant"
+    )
     if normalize != "mean":
         table /= np.array([row @ normalizer(row, normalize, every) for row in table[:, within]])[
             :, None
@@ -234,7 +201,8 @@ def fit_illumination(
         light.excess,
         seen,
         reads,
-        lost,
+        measurement.lost,
         constant=model == "constant",
     )
-    return Illumination(bvectors, sky, applied, variability, _plan=plan)
+    photometry = _photometry(light, measurement, order, model != "constant")
+    return Illumination(bvectors, sky, applied, variability, photometry=photometry, _plan=plan)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..core.bvector import BVector, normalization, normalizer, trusted
 from ..core.cube import RampCube
-from ..kernels.pool import serial_blas
 from ..solvers.base.mixtures import single_fit
 from ..solvers.light import gibbs, joint
 from ..support import arguments, units
@@ -21,6 +20,7 @@ from ..support.types import (
     Seed,
     Where,
 )
+from ..support.working import working
 from .joint import chosen_pixels
 from .streams import ramps_of
 
@@ -56,7 +56,7 @@ class Posterior:
         )
 
 
-@serial_blas()
+@working()
 def sample_posterior(
     cube: RampCube,
     where: Where | None = None,

@@ -1,88 +1,22 @@
 """The whole job, from reads to spectra."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
-from ..core.cube import CALIBRATIONS, RampCube, state_of
+from ..core.cube import RampCube
 from ..core.detector import Detector
-from ..core.extracted import SpectrumArrays
-from ..core.illumination import Illumination
-from ..core.image import RateImage
 from ..core.reduction import Reduction
-from ..core.traces import Traces, inputs_of
-from ..io.calibrations import load_calibration
-from ..solvers.base.robust import median, thinned
+from ..core.traces import Traces
 from ..support import arguments
-from ..support.doubts import collecting, note_doubts
-from ..support.provenance import describe, log_step, logged_steps, stamp
+from ..support.exceptions import SutrError
 from ..support.types import Keyword, Map, Mask, Meta, Normalization, Number, Numbers, Path
-from ..support.unpacking import unpack
-from .audit import audit
-from .compare import warn_of_decline
-from .corrections.detector import check_range, with_detector
-from .corrections.options import Options
-from .corrections.order import CORRECTIONS
-from .fibers import spectrum_arrays
-from .jumps import flag_jumps, with_verdict
-from .light import fit_illumination
-from .rates import fit_ramp
-from .streams import deferred, ramps_of
-
-_LAMP = re.compile("flat|lamp|quartz", re.IGNORECASE)
+from ..support.working import within_memory
+from .corrections.options import Flats, Options
+from .exposure import Exposure, join
 
 
-def _is_lamp(cube: RampCube, said: bool | None) -> bool:
-    if said is not None:
-        return arguments.switch("lamp", said)
-    return any(_LAMP.search(str(cube.meta.get(k))) for k in ("IMAGETYP", "EXPTYPE", "OBSTYPE"))
-
-
-def _threshold(jumps: bool | Number) -> bool | float:
-    if unpack("jumps", jumps).array.dtype == bool:
-        return arguments.switch("jumps", jumps)
-    return arguments.positive("jumps", jumps)
-
-
-def _reduce(
-    cube: RampCube, traces: Traces | None, options: Options
-) -> tuple[Illumination, RateImage, SpectrumArrays | None]:
-    """Fit a calibrated cube, and check the result."""
-    model, jumps, lamp = options.model, _threshold(options.jumps), _is_lamp(cube, options.lamp)
-    asked: dict[str, Any] = {
-        k: arguments.switch(k, getattr(options, k)) for k in ("adapt", "scattered")
-    }
-    regions = load_calibration("regions", options.regions, cube)
-    light = fit_illumination(
-        cube, traces, regions=regions, model=model, normalize=options.normalize
-    )
-    logged = {"regions": options.regions, "model": model, "normalize": options.normalize}
-    log_step(cube.meta, True, "fit_illumination", traces=traces, **logged)
-    if isinstance(jumps, float):
-        cube = flag_jumps(cube, light, threshold=jumps)
-    elif jumps:
-        cube = flag_jumps(cube, light)
-    elif model != "constant":
-        cube = with_verdict(cube, light, None, None)[0]
-    image, spectra = fit_ramp(cube, light, fallback=model != "constant"), None
-    if traces is not None:
-        spectra, cards = spectrum_arrays(image, traces, **asked)
-        log_step(image.meta, True, "extract_spectra", fibers=len(traces), **asked)
-        image.meta.update(cards)
-    image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
-    if light.sky is not None:
-        image.meta["SUTRSKY"] = round(light.sky.amplitude, 4)
-    noise = float(median(thinned(ramps_of(cube).read_var).ravel())) ** 0.5
-    averaged = isinstance(options.normalize, str) and options.normalize == "mean"
-    audit(image, light, np.diff(state_of(cube).reads.means), noise, averaged)
-    if lamp:
-        warn_of_decline(min(light.bvectors, key=lambda b: b.error.sum()))
-    return light, image, spectra
-
-
+@within_memory()
 def ramp_process(
     cube: RampCube,
     traces: Traces | Path | None = None,
@@ -102,6 +36,7 @@ def ramp_process(
     mask: Mask | Path | None = None,
     gain: Map | None = None,
     read_noise: Map | None = None,
+    flat: Flats | None = None,
     jumps: bool | Number = True,
     lamp: bool | None = None,
     stripes: bool | Mask | Path = False,
@@ -156,6 +91,11 @@ def ramp_process(
         In electron/adu. By default, the cube's.
     read_noise : `~astropy.units.Quantity` or "measure", optional
         Noise of a single read. By default, the cube's.
+    flat : array-like, `~astropy.nddata.CCDData`, `Reduction` or path-like, optional
+        An evenly lit flat divides the image. It is scaled to a median of 1, unless that is near
+        1 already. A flat through the fibers leaves the image alone, and divides each spectrum by
+        its fiber's response relative to the others. A list may hold one of each. Their errors
+        are carried along, and what they leave dark is masked.
     jumps : bool or float, optional
         Whether to look for jumps, or the threshold for `flag_jumps`.
     lamp : bool, optional
@@ -181,40 +121,54 @@ def ramp_process(
     """
     given = locals()
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
-    traces = None if traces is None else arguments.stored("traces", traces, Traces)
-    history, whole = list(state_of(cube).history), describe(cube)
-    with collecting() as doubts:
-        cube, filled = with_detector(cube, options)
-        cube = deferred(cube)
-        for correction in CORRECTIONS:
-            cube = correction(cube, filled)
-        light, image, spectra = _reduce(cube, traces, filled)
-        check_range(cube, image, filled)
-    state = state_of(cube)
-    earlier = [one for record in state.inputs for one in record.get("warnings", [])]
-    doubts = list(dict.fromkeys(earlier + doubts))
-    note_doubts(image.meta, doubts)
+    return Exposure(cube, traces, options).finish(add_keyword)
 
-    provenance = {
-        "inputs": [*state.inputs, *([] if traces is None else inputs_of(traces))],
-        "history": history,
-        "cube": whole,
-        "calibrations": describe({name: getattr(cube, name) for name in CALIBRATIONS}),
-        "times": [group.tolist() for group in state.reads.groups],
-        "options": describe(vars(options)),
-        "steps": logged_steps(image.meta),
-        **stamp(),
-    }
-    log_step(image.meta, add_keyword, "ramp_process", model=model, applied=light.model)
-    if spectra is not None:
-        spectra = replace(spectra, header=image.meta.copy())
-    return Reduction(
-        image,
-        light.bvectors,
-        light.applied,
-        sky=light.sky,
-        spectra=spectra,
-        traces=traces,
-        provenance=provenance,
-        warnings=doubts,
-    )
+
+@within_memory()
+def process_chips(
+    cubes: Sequence[RampCube],
+    traces: Traces | Path | Sequence[Traces | Path],
+    *,
+    each: Sequence[Meta] | None = None,
+    add_keyword: Keyword = True,
+    **options: Any,
+) -> list[Reduction]:
+    """Reduce the chips of one exposure, measuring each fiber's light curve on all of them.
+
+    A chip borrows from the others only as far as their curves agree, so bright stars keep their
+    differences between wavelengths.
+
+    Parameters
+    ----------
+    cubes : list of `RampCube`
+        The chips, read at the same times.
+    traces : `Traces` or path-like, or a list with one for each chip
+        Their fibers. These are matched by their ``source`` if they have one, and else by index.
+    each : list of dict, optional
+        Keywords for `ramp_process` that differ between the chips, such as ``dark``.
+    add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
+        As for `ramp_process`.
+    **options
+        Keywords for `ramp_process`, for all the chips.
+
+    Returns
+    -------
+    results : list of `Reduction`
+        One for each chip.
+    """
+    cubes = arguments.listed("cubes", cubes, RampCube)
+    shared = isinstance(traces, Traces) or arguments.is_path(traces)
+    fibers = arguments.listed("traces", [traces] * len(cubes) if shared else traces, Traces)
+    own = [{}] * len(cubes) if each is None else [arguments.mapping("each", one) for one in each]
+    if not len(cubes) == len(fibers) == len(own):
+        raise SutrError(f"traces and each must have one entry for each of the {len(cubes)} cubes.")
+    if len({len(one) if one.source is None else -1 for one in fibers}) > 1:
+        raise SutrError(
+            "traces differ in their numbers of fibers; match them by giving all a source."
+        )
+    chosen = [
+        Options(**arguments.keywords("options", options | dict(one), ramp_process)) for one in own
+    ]
+    chips = [Exposure(*parts) for parts in zip(cubes, fibers, chosen, strict=True)]
+    join(chips)
+    return [chips.pop(0).finish(add_keyword) for _ in cubes]

@@ -63,7 +63,7 @@ def aligned(traces: Traces, frame: Frame, move: bool = True) -> tuple[Layout, li
     return moved, fits, shift
 
 
-def fit_traces(traces: Traces, frame: Frame) -> Fitted:
+def fit_traces(traces: Traces, frame: Frame, flat: bool = False) -> Fitted:
     """Move the traces, and refine their profile or else check it."""
     layout, fits, shift = aligned(traces, frame)
     if len(layout.order) > 1 and abs(shift) > MOST_SHIFT * usual_gap(layout):
@@ -71,7 +71,7 @@ def fit_traces(traces: Traces, frame: Frame) -> Fitted:
             f"The traces lie {shift:+.1f} pixels from where they were given, so fibers may be "
             "taken for their neighbors. Check that the flat is of this night and this detector."
         )
-    found = fit_profile(layout, fits, thread_count()) if fits else None
+    found = fit_profile(layout, fits, thread_count(), flat) if fits else None
     if found is None:
         return Fitted(layout, layout, shift)
     best, better = found

@@ -9,7 +9,6 @@ from ..core.bvector import BVector, as_curve, matching
 from ..core.cube import RampCube, state_of
 from ..core.illumination import Illumination, plan_of
 from ..core.image import RateImage
-from ..kernels.pool import serial_blas
 from ..solvers.base import linear
 from ..solvers.base.mixtures import CurveMap
 from ..solvers.rates import frame
@@ -21,6 +20,7 @@ from ..support.types import (
     Numbers,
     Path,
 )
+from ..support.working import working
 from .joint import background_curve
 from .streams import as_map, frame_shape, ramps_of
 
@@ -50,7 +50,7 @@ def _pixel_wcs(cube: RampCube) -> Any:
     return wcs.sub(axes) if getattr(wcs, "naxis", 0) > axes > 0 else wcs
 
 
-@serial_blas()
+@working()
 def fit_ramp(
     cube: RampCube,
     b: BVector | Illumination | Numbers | Path | None = None,

@@ -9,6 +9,7 @@ from typing import Any
 from ..core.cube import CALIBRATIONS, RampCube, state_of
 from ..core.reduction import Reduction
 from ..support import arguments
+from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe, file_record
 from ..support.slicing import restore_index
@@ -133,5 +134,7 @@ def rerun(result: Reduction | Path, cube: RampCube | None = None, **changes: Any
             isinstance(item, Mapping) for item in (items if isinstance(items, list) else [items])
         ):
             raise SutrError(f"{name} is known only by checksums; give it again as {name}=.")
+    if len(record.get("chips", ())) > 1:
+        doubt("result was measured with other chips; by itself it will differ within its errors.")
     options.update(changes)
     return ramp_process(cube, options.pop("traces", result.traces), **options)

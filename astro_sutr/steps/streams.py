@@ -24,6 +24,7 @@ from ..support import arguments, units
 from ..support.config import conf, thread_count
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, log_step
+from ..support.working import within_memory
 
 Stage = Callable[[Block], None]
 
@@ -227,6 +228,7 @@ def deferred(cube: RampCube) -> RampCube:
     return new
 
 
+@within_memory()
 def finish(
     cube: RampCube,
     add_keyword: Any,

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from ..core.cube import RampCube
 from ..core.traces import Traces, axis_of_dispersion
 from ..io.calibrations import read_map
-from ..kernels.pool import serial_blas
 from ..solvers.spectra.extraction import Frame
 from ..support import arguments
 from ..support.doubts import doubt
@@ -18,6 +18,7 @@ from ..support.types import (
     Numbers,
     Path,
 )
+from ..support.working import working
 from .fibers import good_values
 from .profiles import fit_traces, with_layout
 
@@ -25,10 +26,13 @@ MOST_LISTED = 6  # rows in a message
 
 
 def _expected_rows(expected: Any, length: int) -> np.ndarray:
-    expected = Traces.read(expected) if arguments.is_path(expected) else expected
     if isinstance(expected, Traces) and (own := expected.centers.shape[1]) <= length // 2:
         raise SutrError(f"expected is {own} pixels long, but flat is {length}; trim them alike.")
-    rows = expected.centers[:, length // 2] if isinstance(expected, Traces) else expected
+    rows = expected
+    if isinstance(expected, Traces):  # A fiber that was never seen lies between its neighbors.
+        rows, index = expected.centers[:, length // 2], np.arange(len(expected))
+        if (known := np.isfinite(rows)).sum() > 1:
+            rows = np.where(known, rows, make_interp_spline(index[known], rows[known], 1)(index))
     rows = arguments.pixels("expected", rows)
     if rows.ndim != 1 or not rows.size or not np.isfinite(rows).all():
         raise SutrError("expected must give each fiber's row at the middle column.")
@@ -67,7 +71,7 @@ def _number(rows: np.ndarray, heights: np.ndarray, places: np.ndarray | None) ->
     return counted.numbers
 
 
-@serial_blas()
+@working()
 def find_traces(
     flat: Numbers | Path,
     *,
@@ -89,7 +93,8 @@ def find_traces(
         A 2-D image in which all fibers are lit, such as ``ramp_process(cube).image``.
     expected : array-like or `Traces`, optional
         Each fiber's row at the middle column, to within 0.4 of their spacing. The
-        result then has exactly these fibers, in this order.
+        result then has exactly these fibers, in this order. From `Traces` it also takes the
+        sky marks, wavelengths, positions, names and sources.
     degree : int, optional
         Degree of the polynomial that each trace follows.
     dispersion_axis : {1, 0}, optional
@@ -115,7 +120,9 @@ def find_traces(
 
     if isinstance(flat, RampCube):
         raise TypeError("flat must be an image, not a RampCube; pass ramp_process(flat).image.")
-    image = good_values("flat", read_map("flat", flat) if arguments.is_path(flat) else flat)
+    flat = read_map("flat", flat) if arguments.is_path(flat) else flat
+    expected, given = Traces.read(expected) if arguments.is_path(expected) else expected, expected
+    image = good_values("flat", flat)
     degree, dispersion_axis = arguments.whole("degree", degree), axis_of_dispersion(dispersion_axis)
     if image.ndim != 2 or min(image.shape) < 3:
         raise SutrError(f"flat has shape {image.shape}; give a 2-D image.")
@@ -139,8 +146,9 @@ def find_traces(
     all_centers = places[:, None] + tracing.interpolate_missing(
         centers - known[:, None], known, places
     )
-    meta: dict[str, Any] = {}
-    logged = {"expected": expected, "degree": degree, "dispersion_axis": dispersion_axis}
+    header = getattr(flat, "meta", None) or {}
+    meta: dict[str, Any] = {"CHIP": str(header["CHIP"]).strip()} if header.get("CHIP") else {}
+    logged = {"expected": given, "degree": degree, "dispersion_axis": dispersion_axis}
     log_step(meta, add_keyword, "find_traces", **logged)
     traces = Traces(
         all_centers,
@@ -150,5 +158,11 @@ def find_traces(
         dispersion_axis=dispersion_axis,
         meta=meta,
     )
+    if isinstance(expected, Traces):
+        names = ["wavelength"] * (expected.centers.shape == traces.centers.shape)
+        names += ["sky", "positions", "coordinates", "names", "source"]
+        traces = traces.replace(
+            meta=expected.meta | meta, **{k: getattr(expected, k) for k in names}
+        )
     frame = Frame(image, tracing.scatter(image), np.isnan(image), np.zeros(image.shape, bool))
-    return with_layout(traces, fit_traces(traces, frame).best)
+    return with_layout(traces, fit_traces(traces, frame, flat=True).best)

@@ -14,3 +14,7 @@ class SutrUnitsError(SutrError, UnitsError, TypeError):
 
 class SutrWarning(AstropyUserWarning):
     """A result that was computed, but that you should look at before you trust it."""
+
+
+class SutrMemoryError(SutrError, MemoryError):
+    """Work that this machine has no room for."""

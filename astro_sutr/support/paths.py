@@ -2,7 +2,10 @@
 
 import glob
 import os
+import re
 from pathlib import Path
+
+FIELD = re.compile(r"\{([A-Za-z][\w-]*)\}")  # in a batch's path, for a keyword of each exposure
 
 
 def local(path: str | os.PathLike[str]) -> str:
@@ -28,3 +31,17 @@ def matches(pattern: str | os.PathLike[str]) -> list[str]:
             found = glob.glob(os.fspath(Path(name).relative_to(folder)), root_dir=folder)
             return [os.fspath(folder / one) for one in found]
     return []
+
+
+def is_template(value: object) -> bool:
+    """Say whether a path has a `FIELD` that is no part of an existing name."""
+    if not isinstance(value, str | os.PathLike):
+        return False
+    path = Path(local(value))
+    return any(FIELD.search(one.name) and not os.path.lexists(one) for one in (path, *path.parents))
+
+
+def examples(path: str | os.PathLike[str]) -> list[str]:
+    """Return the files that a path, a pattern or a template may stand for."""
+    pattern = FIELD.sub("*", os.fspath(path)) if is_template(path) else path
+    return sorted(filter(os.path.isfile, matches(pattern)))

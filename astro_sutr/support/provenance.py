@@ -6,14 +6,16 @@ import math
 import os
 import platform
 import re
+import time
 from collections.abc import Mapping, MutableMapping
 from datetime import UTC, datetime, timedelta
-from functools import cache, singledispatch
+from functools import cache, lru_cache, singledispatch
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import xxhash
+from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 from astropy.time import Time, TimeDelta
 from astropy.wcs import WCS
@@ -27,6 +29,7 @@ Record = dict[str, Any]  # plain data on a file or a call
 MOST_VALUES = 16  # of an array that is recorded whole
 
 # One short keyword and one JSON string for each step, so that the log survives FITS.
+COARSEST_CLOCK = 2  # seconds, within which a file system may give two changes one time
 _LOG_KEY = re.compile(r"SUTR(\d{4})")
 _PACKAGES = (
     "astropy",
@@ -74,6 +77,8 @@ def describe(value: Any) -> Any:
         value = Time(value)
     if isinstance(value, Time):
         return {"jd1": describe(value.jd1), "jd2": describe(value.jd2), "scale": value.scale}
+    if isinstance(value, SkyCoord):
+        return describe({"ra": value.icrs.ra.deg, "dec": value.icrs.dec.deg})
     if isinstance(value, WCS):
         cards = value.to_header(relax=True).tostring()
         return {"wcs": list(value.wcs.ctype), "sha256": hashlib.sha256(cards.encode()).hexdigest()}
@@ -146,10 +151,28 @@ def logged_steps(meta: Mapping[str, Any]) -> list[dict[str, Any]]:
     return steps
 
 
+def _checksum(path: str | os.PathLike[str]) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@lru_cache(maxsize=256)
+def _remembered(path: str, *_: int) -> str:
+    return _checksum(path)
+
+
+def file_checksum(path: str | os.PathLike[str]) -> str:
+    """Return a file's SHA-256, which is computed once for as long as the file is untouched."""
+    state = os.stat(path)
+    if time.time() - max(state.st_mtime, state.st_ctime) < COARSEST_CLOCK:
+        return _checksum(path)
+    marks = state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns
+    return _remembered(os.path.realpath(path), *marks)
+
+
 def file_record(path: str | os.PathLike[str], role: str) -> dict[str, Any]:
     """Return a file's name, path as given, size and SHA-256."""
-    with open(path, "rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    checksum = file_checksum(path)
     return {
         "role": role,
         "name": text(os.path.basename(path)),

@@ -10,6 +10,7 @@ from . import arguments
 from .exceptions import SutrError
 from .paths import local
 from .provenance import text
+from .working import within_memory
 
 
 def _format(origin: str, cls: type, path: Any, format: str | None) -> str:
@@ -28,6 +29,7 @@ def _format(origin: str, cls: type, path: Any, format: str | None) -> str:
     return str(found[0])
 
 
+@within_memory()
 def read(cls: type, source: Any, format: str | None, **options: Any) -> Any:
     """Read an object of class ``cls``."""
     if isinstance(source, str | os.PathLike):
@@ -35,6 +37,7 @@ def read(cls: type, source: Any, format: str | None, **options: Any) -> Any:
     return registry.read(cls, source, format=_format("read", cls, source, format), **options)
 
 
+@within_memory()
 def write(item: Any, path: Any, format: str | None, **options: Any) -> None:
     """Write an object."""
     path = local(arguments.path("path", path))

@@ -233,3 +233,33 @@ def test_a_dark_with_other_times_is_another_option(tmp_path):
     assert sutr.reduce_files(files, tmp_path, dark=dark)["status"][0] == "reduced"
     dark.gain = 2 * GAIN
     assert "other data or options" in sutr.reduce_files(files, tmp_path, dark=dark)["message"][0]
+
+
+def test_a_file_that_kills_its_worker_fails_alone(tmp_path):
+    from distributed import Client, LocalCluster, WorkerPlugin
+
+    class Fatal(WorkerPlugin):
+        def setup(self, worker):
+            import astro_sutr
+
+            read = astro_sutr.RampCube.read
+
+            def read_or_die(paths, **options):
+                if paths[0].endswith("a.fits"):
+                    time.sleep(0.5)  # so that the others are waiting on this worker
+                    os._exit(1)
+                return read(paths, **options)
+
+            astro_sutr.RampCube.read = staticmethod(read_or_die)
+
+    files = [write_cube(tmp_path / f"{name}.fits", counts()) for name in "abc"]
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=3, scheduler_kwargs={"allowed_failures": 0}, **place
+        ) as own,
+        Client(own) as client,
+    ):
+        client.register_plugin(Fatal())
+        summary = sutr.reduce_files(files, "out", client=client)
+    assert summary["status"].tolist() == ["failed", "reduced", "reduced"]

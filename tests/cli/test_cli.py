@@ -40,7 +40,8 @@ def test_demo(tmp_path, capsys):
     (row,) = re.findall(r"middling star(.*)", capsys.readouterr().out)
     constant_bias, constant_chi2, bias, chi2 = map(float, row.split())
     assert constant_bias < -0.5 and constant_chi2 > 1.5
-    assert (bias, chi2) == pytest.approx((0, 1), abs=0.08)
+    assert abs(bias) < 0.15  # What is left of the 1/f noise moves all pixels alike.
+    assert chi2 == pytest.approx(1, abs=0.08)
     names = {path.name for path in (tmp_path / "astro_sutr_demo").iterdir()}
     assert names == {"cloudy.fits", "cloudy.asdf", "cloudy.png", "traces.asdf"}
     assert (

@@ -111,6 +111,19 @@ def test_persistence_is_cut_tenfold_and_is_in_the_errors(serial):
         sutr.ramp_process(dark, gain=2 * GAIN, read_noise=9 * E, previous=earlier)
 
 
+def test_hot_pixels_do_not_bend_the_law_of_persistence():
+    flaws = replace(FLAWS, hot=0.02)
+    darks, flats = cubes(flaws, levels=LEVELS[:6], darks=2)
+    last = bright = expose(100, flaws, brightness=3000)
+    bright.cube.start += 1 * u.day
+    darks += [(last := expose(101 + k, flaws, previous=last)).cube for k in range(2)]
+    detector = sutr.calibrate_detector(darks, flats, bright=bright.cube)
+    lamp = expose(1, flaws, brightness=1500)
+    dark, earlier = expose(2, flaws, previous=lamp).cube, reduce(lamp.cube, detector=detector)
+    plain, cleaned = (reduce(dark, detector=detector, previous=p).image for p in (None, earlier))
+    assert abs(np.nanmean(cleaned.data)) < 0.2 * np.nanmean(plain.data)
+
+
 def test_a_law_that_saturates_fades_exponentially_and_differs_by_place(rng):
     flaws, shape = simulate.Flaws(gain=2), (192, 48)
     darks, flats = cubes(flaws, shape, [1500] * 3, darks=2, reads=16)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.wcs import WCS
 
@@ -75,6 +76,9 @@ def table():
         "wavelength": Measured(1.5 + np.arange(32.0).reshape(2, 16) / 64, u.um),
         "sky": Numbers(np.array([False, True])),
         "positions": Numbers(np.array([[0.0, 0.5], [1, 0.25]]), u.deg),
+        "coordinates": Other(SkyCoord([1, 2], [3, 4], unit="deg")),
+        "names": Other(["a", "b"]),
+        "source": Numbers(np.array([3, 3])),
         "missing": Numbers(np.array([True, False])),
         "dispersion_axis": Numbers(1),
         "meta": meta,
@@ -191,6 +195,48 @@ def table():
             "traces": Other(traces),
             "provenance": meta,
             "warnings": Other(["Look."]),
+            "photometry": Other(result.photometry),
+        },
+        "Reduction.chromatic_b": {"self": result, "bins": Numbers(2)},
+        "Reduction.mid_times": {
+            "self": result,
+            "bins": Numbers(2),
+            "target": Other(None),
+            "site": Other(None),
+            "delay": step,
+        },
+        "BVector.at": {"self": b, "times": Measured(np.array([3.0, 8]), u.s)},
+        "join_light_curves": {"results": Other([result]), "levels": Numbers(False)},
+        "process_chips": {
+            "cubes": Other([cube, cube]),
+            "traces": Other(traces),
+            "each": Other([{}, {}]),
+            **log,
+        },
+        "rising": {"spectra": Other(result)},
+        "subtract_sky": {
+            "result": Other(result),
+            "sky": Numbers(np.array([False, True])),
+            "throughput": Numbers(np.array([1.0, 1.25])),
+            **log,
+        },
+        "plots.plot_light_curves": {
+            "curves": Other(result.light_curves()),
+            "fibers": Numbers(np.array([0, 1])),
+            **ax,
+        },
+        "plots.plot_mid_times": {
+            "times": Other(result.mid_times(2)),
+            "fibers": Numbers(np.array([0, 1])),
+            **ax,
+        },
+        "simulate.echelle_exposure": {
+            "orders": Numbers(2),
+            "columns": Numbers(8),
+            **scene,
+            **dict.fromkeys(["brightness", "calibration"], Numbers(64.0, E)),
+            **dict.fromkeys(["cloud", "tilt"], Numbers(0.125)),
+            "flaws": Other(simulate.Flaws(wings=0.1)),
         },
         "Reduction.read": {"path": Other("r.asdf"), "format": Other("asdf")},
         "Reduction.write": {"self": result, **writing},
@@ -299,6 +345,7 @@ def table():
             "mask": bad,
             "gain": gain,
             "read_noise": noise,
+            "flat": Numbers(1 + light / 4096, free=True),
             "jumps": Numbers(3.5),
             "stripes": Numbers(False),
             "adapt": Numbers(False),
@@ -323,7 +370,9 @@ def table():
             "client": Other(None),
             "overwrite": Numbers(False),
             "progress": Numbers(False),
-            "persistence": Numbers(False),
+            **dict.fromkeys(["persistence", "chips", "refine", "subtract_sky"], Numbers(False)),
+            **dict.fromkeys(["wavelength", "fibers", "report"], Other(None)),
+            "format": Other("asdf"),
         },
         "register_instrument": {"definition": Other({"name": "Cam"})},
         "rerun": {"result": Other(result), "cube": Other(cube)},
@@ -379,6 +428,7 @@ def table():
             "drift": Numbers(0.25, u.pix),
             "flaws": Other(simulate.Flaws(wings=0.1)),
             "previous": Other(None),
+            **dict.fromkeys(["tilt", "flare"], Numbers(0.125)),
             "star_spectrum": spectrum,
             "sky_spectrum": spectrum,
             "rows": (Numbers(np.array([8.0, 15, 22]), u.pix), {}),

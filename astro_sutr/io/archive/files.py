@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import Any
+from typing import Any, BinaryIO
 
 from ...support.exceptions import SutrError
 from ..files import atomic, naming
@@ -23,33 +23,33 @@ def write_archive(item: Any, path: Any, overwrite: bool = False) -> None:
         integrity.seal(partial)
 
 
-def read_archive(path: Any, kinds: tuple[type, ...]) -> Any:
-    """Read the file's one object of the given classes into memory, strictly."""
+def load_tree(file: BinaryIO) -> dict[str, Any]:
+    """Read a whole file into memory, strictly."""
     import asdf
     from asdf.exceptions import AsdfConversionWarning, AsdfPackageVersionWarning
 
-    with naming(path):
-        integrity.check(path)
-        try:
-            with asdf.config_context() as config, warnings.catch_warnings():
-                config.validate_on_read, config.warn_on_failed_conversion = True, False
-                # The tags say whether we can read it; the versions that wrote it do not.
-                warnings.simplefilter("ignore", AsdfPackageVersionWarning)
-                warnings.simplefilter("error", AsdfConversionWarning)
-                with (
-                    open(os.path.abspath(path), "rb") as file,  # asdf expands a ~ in its name
-                    asdf.open(
-                        file, lazy_load=False, memmap=False, validate_checksums=True
-                    ) as archive,
-                ):
-                    items = list(archive.tree.values())
-        except AsdfConversionWarning as error:
-            raise SutrError(
-                f"a newer astro_sutr or another package wrote it; upgrade ({error})."
-            ) from error
-        except Exception as error:  # asdf, yaml and numpy each have their own kinds.
-            reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
-            raise SutrError(f"{integrity.DAMAGED}, or breaks its schema: {reason}") from error
+    integrity.check(file)
+    try:
+        with asdf.config_context() as config, warnings.catch_warnings():
+            config.validate_on_read, config.warn_on_failed_conversion = True, False
+            # The tags say whether we can read it; the versions that wrote it do not.
+            warnings.simplefilter("ignore", AsdfPackageVersionWarning)
+            warnings.simplefilter("error", AsdfConversionWarning)
+            with asdf.open(file, lazy_load=False, memmap=False, validate_checksums=True) as archive:
+                return dict(archive.tree)
+    except AsdfConversionWarning as error:
+        raise SutrError(
+            f"a newer astro_sutr or another package wrote it; upgrade ({error})."
+        ) from error
+    except Exception as error:  # asdf, yaml and numpy each have their own kinds.
+        reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
+        raise SutrError(f"{integrity.DAMAGED}, or breaks its schema: {reason}") from error
+
+
+def read_archive(path: Any, kinds: tuple[type, ...]) -> Any:
+    """Read the file's one object of the given classes."""
+    with naming(path), open(os.path.abspath(path), "rb") as file:  # asdf expands a ~ in its name
+        items = list(load_tree(file).values())
         found = [item for item in items if isinstance(item, kinds)]
         if len(found) != 1:
             ours = [type(item).__name__ for item in items if type(item).__module__.startswith(KEY)]

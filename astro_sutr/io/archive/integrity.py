@@ -18,6 +18,7 @@ from ...support.config import MAX_ASDF_DEPTH, MAX_ASDF_NODES, MAX_VALUES
 from ...support.exceptions import SutrError
 
 LONGEST_TREE = 2**28
+MOST_SHRINKING = {b"bzp2": 10**7}  # It packs 45 MB of zeros into 40 bytes; the others do far less.
 DAMAGED = "the file is damaged or cut short"
 
 # The seal has a mark on each side, so that no one changed byte can hide it.
@@ -88,33 +89,33 @@ def _check_nesting(tree: bytes) -> None:
 
 def _check_blocks(file: BinaryIO, start: int) -> None:
     """Refuse blocks that claim more bytes than the file has, or than any cube could."""
-    length = os.fstat(file.fileno()).st_size
+    length = file.seek(0, os.SEEK_END)
     file.seek(start)
     while len(head := file.read(38)) == 38 and head.startswith(b"\xd3BLK"):
-        size, _, _, allocated, used, unpacked = struct.unpack(">HI4sQQQ", head[4:])
+        size, _, codec, allocated, used, unpacked = struct.unpack(">HI4sQQQ", head[4:])
         start += 6 + size + allocated
         if (
             used > allocated
             or start > length
-            or unpacked > min(8 * MAX_VALUES, 10_000 * used + 2**20)
+            or unpacked > min(8 * MAX_VALUES, MOST_SHRINKING.get(codec, 10_000) * used + 2**20)
         ):
             raise SutrError(f"{DAMAGED}: an array claims more bytes than there are.")
         file.seek(start)
 
 
-def check(path: Any) -> None:
+def check(file: BinaryIO) -> None:
     """Refuse a file that is damaged, or beyond the limits."""
-    with open(path, "rb") as file:
-        if file.read(5) != b"#ASDF":
-            raise SutrError("this is not an ASDF file, or its start is damaged.")
-        file.seek(0)
-        tree = _tree(file)
-        if _BEFORE in tree or _AFTER in tree:
-            found = _SEAL.search(tree)
-            if found is None or found[1] != _digest(file, tree, found.start(1)):
-                raise SutrError(f"{DAMAGED}: it fails its checksum. Copy it again from its source.")
-        try:
-            _check_nesting(tree)
-        except yaml.YAMLError as error:
-            raise SutrError(f"{DAMAGED}: its tree is not YAML.") from error
-        _check_blocks(file, len(tree))
+    if file.read(5) != b"#ASDF":
+        raise SutrError("this is not an ASDF file, or its start is damaged.")
+    file.seek(0)
+    tree = _tree(file)
+    if _BEFORE in tree or _AFTER in tree:
+        found = _SEAL.search(tree)
+        if found is None or found[1] != _digest(file, tree, found.start(1)):
+            raise SutrError(f"{DAMAGED}: it fails its checksum. Copy it again from its source.")
+    try:
+        _check_nesting(tree)
+    except yaml.YAMLError as error:
+        raise SutrError(f"{DAMAGED}: its tree is not YAML.") from error
+    _check_blocks(file, len(tree))
+    file.seek(0)

@@ -10,6 +10,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 from astropy.time import Time
@@ -21,6 +22,9 @@ from ...core.extracted import SpectrumArrays
 from ...core.image import RateImage
 from ...core.reduction import Reduction, spectrum_arrays_of
 from ...core.traces import FIELDS, Traces
+from ...solvers.light.colors import Colors
+from ...solvers.light.plan import Photometry
+from ...solvers.light.relative import Own
 from ...support.config import MAX_ASDF_DEPTH
 from ...support.exceptions import SutrError
 from ...support.header import Header
@@ -201,6 +205,11 @@ def traces_to_tree(traces: Traces) -> Tree:
     """Store `Traces`."""
     tree = {name: getattr(traces, name) for name in FIELDS}
     tree["wavelength"] = _quantity_to_tree(traces.wavelength)
+    if (place := traces.coordinates) is not None:
+        tree["coordinates"] = np.column_stack([place.ra.deg, place.dec.deg])
+    tree.update(
+        {name: tree[name].tolist() for name in ("names", "source") if tree[name] is not None}
+    )
     if traces.profile is not None:
         tree["profile"] = dict(zip(("offsets", "values"), traces.profile, strict=True))
     return _present(meta=storable(traces.meta), **tree)
@@ -211,7 +220,12 @@ def traces_from_tree(node: Tree) -> Traces:
     profile = node.get("profile")
     return Traces(
         profile=profile and (_array(profile, "offsets"), _array(profile, "values")),
+        coordinates=SkyCoord(*_array(node, "coordinates").T, unit=u.deg)
+        if "coordinates" in node
+        else None,
         refine=node.get("refine"),
+        names=node.get("names"),
+        source=node.get("source"),
         wavelength=_quantity(node, "wavelength"),
         **{name: node[name] for name in ("integrated", "dispersion_axis", "meta")},
         **{
@@ -223,10 +237,27 @@ def traces_from_tree(node: Tree) -> Traces:
 _SPECTRUM_ARRAYS = ("flux", "error", "mask", "flags")
 
 
+def _photometry_to_tree(kept: Photometry) -> Tree:
+    return _present(
+        **vars(kept)
+        | {"own": dict(vars(kept.own)), "colors": kept.colors and dict(vars(kept.colors))}
+    )
+
+
+def _photometry(node: Tree) -> Photometry:
+    def arrays(part: Tree) -> Tree:
+        return {key: _array(part, key) for key in part if key not in ("own", "colors")}
+
+    colors = Colors(**arrays(node["colors"])) if "colors" in node else None
+    return Photometry(Own(**arrays(node["own"])), colors=colors, **arrays(node))
+
+
 def reduction_to_tree(result: Reduction) -> Tree:
     """Store a `Reduction`, with its curves and spectra stacked into a few arrays."""
     # Its attributes may have been replaced, and must still make a Reduction.
     image = Reduction(RateImage(result.image), result.bvectors, result.applied).image
+    kept = result.photometry
+    kept = kept if kept and len(kept.chromatic) == len(result.bvectors) else None
     first, arrays, spectra = result.bvectors[0], spectrum_arrays_of(result), None
     for b in result.bvectors:
         same = b.intervals is first.intervals or np.array_equal(b.intervals, first.intervals)
@@ -254,6 +285,7 @@ def reduction_to_tree(result: Reduction) -> Tree:
         sky=result.sky,
         spectra=spectra,
         traces=result.traces,
+        photometry=kept and _photometry_to_tree(kept),
         provenance=storable(result.provenance),
         warnings=list(map(text, result.warnings)),
     )
@@ -295,6 +327,7 @@ def reduction_from_tree(node: Tree) -> Reduction:
         sky=node.get("sky"),
         spectra=spectra,
         traces=node.get("traces"),
+        photometry=_photometry(node["photometry"]) if "photometry" in node else None,
         provenance=node["provenance"],
         # Version 1 kept them only for a batch, in the provenance.
         warnings=node.get("warnings", node["provenance"].get("warnings", [])),

@@ -24,6 +24,7 @@ from ..instruments.table import identify
 from .hdus import HDU, scan
 from .stack import Stack
 
+Check = Callable[[str, list[HDU]], None]
 _NOT_READS = re.compile(r"ERR|DQ|MASK|UNCERT|VAR|FLAGS|SAMP|TIME|REF|RESET|ZEROFRAME|BPM|CHI2|DOF")
 
 
@@ -205,7 +206,8 @@ def _from_cubes(found: Container, cubes: list[HDU], integration: int | None) -> 
     if integration is not None and arguments.whole("integration", integration) >= total:
         raise SutrError(f"integration is {integration}, but the file has {total}, counted from 0.")
     hdu, inner = cubes[(integration or 0) // each], (integration or 0) % each
-    numbers = [found.header.get(f"SLICE{k + 1:03d}") for k in range(count)]
+    first = int("SLICE000" not in found.header)  # The APOGEE pipeline counts the cards from 0.
+    numbers = [found.header.get(f"SLICE{k + first:03d}") for k in range(count)]
     known = all(type(number) is int for number in numbers)
     reads = [Read(hdu, inner * count + k, {}, numbers[k] if known else None) for k in range(count)]
     return replace(
@@ -256,10 +258,14 @@ def _from_extensions(found: Container, hdus: list[HDU], images: list[HDU]) -> Co
     return replace(found, reads=reads)
 
 
-def open_file(path: str, instrument: str | None, integration: int | None = None) -> Container:
-    """Find the reads in one file, of which there may be just one."""
+def open_file(
+    path: str, instrument: str | None, integration: int | None = None, check: Check | None = None
+) -> Container:
+    """Find the reads in one file, of which there may be just one; ``check`` may refuse it."""
     with naming(path):
         hdus = scan(path)
+        if check is not None:
+            check(path, hdus)
         header, cards = _exposure_header(hdus)
         # What this package writes keeps the instrument's cards, but not its layout.
         instrument = "generic" if {"SUTRCUBE", "SUTRTIME"} & set(header) else instrument
@@ -275,11 +281,13 @@ def open_file(path: str, instrument: str | None, integration: int | None = None)
         return _from_extensions(found, hdus, images)
 
 
-def open_files(paths: list[str], instrument: str | None, integration: int | None) -> Container:
+def open_files(
+    paths: list[str], instrument: str | None, integration: int | None, check: Check | None = None
+) -> Container:
     """Find the reads in one file, or in one file for each."""
     if len(paths) == 1:
-        return open_file(paths[0], instrument, integration)
-    parts = [open_file(path, instrument, integration) for path in paths]
+        return open_file(paths[0], instrument, integration, check)
+    parts = [open_file(path, instrument, integration, check) for path in paths]
     for part in parts:
         with naming(part.paths[0]):
             if len(part.reads) > 1:

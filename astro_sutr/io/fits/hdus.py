@@ -101,6 +101,9 @@ class HDU:
         check_size((1, *self.shape[-2:]))
         bitpix = _integer(header, "ZBITPIX" if self.compressed else "BITPIX")
         self._scale, self._zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+        self._zero = (
+            2**63 if self._zero == str(2**63) else self._zero
+        )  # which a header keeps as text
         numbers = (self._scale, self._zero, header.get("PIXVALUE", 0) if self._constant else 0)
         if bitpix not in _TYPES or any(type(number) not in (int, float) for number in numbers):
             raise SutrError(f"the header is damaged (BITPIX, BSCALE or BZERO); {_CURE}.")
@@ -121,6 +124,8 @@ class HDU:
                 return native
             if native.kind == "i" and self._zero == 2 ** (8 * native.itemsize - 1):
                 return np.dtype(f"u{native.itemsize}")
+            if native.kind == "u" and self._zero == -128:
+                return np.dtype(np.int8)
         return np.result_type(native, np.float32)
 
     @property
@@ -225,6 +230,8 @@ class HDU:
         dtype = self.dtype
         if dtype.kind == "u" and self._zero:
             return raw.view(raw.dtype.str.replace("i", "u")) ^ dtype.type(self._zero)
+        if dtype == np.int8:
+            return (raw ^ np.uint8(128)).view(np.int8)
         with np.errstate(all="ignore"):
             values = raw.astype(dtype, copy=False)
             if (self._scale, self._zero) != (1, 0):
@@ -232,6 +239,16 @@ class HDU:
         if blank and self._blank is not None:
             values[raw == self._blank] = np.nan
         return values
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Return a binary table's columns by their names in upper case; none for anything else."""
+        if self.compressed or self.header.get("XTENSION") != "BINTABLE":
+            return {}
+        with self.backing.open() as file, warnings.catch_warnings(action="ignore"):
+            data = fits.open(file, memmap=False)[self.index].data
+            return (
+                {} if data is None else {name.upper(): np.array(data[name]) for name in data.names}
+            )
 
     def array(self) -> np.ndarray:
         """Return the whole image."""

@@ -19,6 +19,7 @@ from ...support.doubts import doubt
 from ...support.exceptions import SutrError
 from ...support.provenance import text
 from ...support.readtimes import Reads, parse_times
+from ...support.timescales import on_scale, scale_named
 from .containers import Container
 
 JITTER = 0.02  # by which times that are meant to be equal may differ
@@ -245,8 +246,12 @@ def read_times(found: Container, read_time: Any) -> tuple[Reads, str]:
 
 def start_time(header: Mapping[str, Any]) -> Time | None:
     """Return the start of the exposure, if the header has it to the second."""
-    scale = str(header.get("TIMESYS") or "utc").strip().lower()
-    scale = scale if scale in ("tai", "tt") else "utc"
+    if (scale := scale_named(stated := str(header.get("TIMESYS") or "").strip() or "utc")) is None:
+        doubt(
+            f"TIMESYS is {stated!r}, which is no known time scale, so the exposure has no date; "
+            "give start=."
+        )
+        return None
     date, time = (header.get(f"{key}-OBS") or header.get(f"{key}_OBS") for key in ("DATE", "TIME"))
     date = str(date or "").strip().rstrip("Z")
     if len(date) == 10 and time:
@@ -254,9 +259,9 @@ def start_time(header: Mapping[str, Any]) -> Time | None:
     with warnings.catch_warnings(), contextlib.suppress(ValueError):
         warnings.simplefilter("ignore")  # ERFA doubts years far from now
         if len(date) > 10:
-            return Time(date.replace(" ", "T"), format="isot", scale=scale)
+            return on_scale(date.replace(" ", "T"), "isot", scale)
         if (mjd := number(header.get("MJD-OBS"))) and 0 < mjd < 1e6 and mjd % 1:
-            return Time(mjd, format="mjd", scale=scale)
+            return on_scale(mjd, "mjd", scale)
     return None
 
 

@@ -141,4 +141,5 @@ def read_image(path: Any, **options: Any) -> RateImage:
     image.data = image.data.astype(image.data.dtype.newbyteorder("="))
     if (error := image.uncertainty) is not None:
         error.array = error.array.astype(error.array.dtype.newbyteorder("="))
+    image.meta.pop("SUTRREDU", None)  # The image alone is no reduction.
     return RateImage(image, **extras)

@@ -33,7 +33,7 @@ def _unit(found: Container, given: Any) -> tuple[Any, bool]:
             raise
         stated = None
     rates = stated in units.COUNT_RATES
-    if rates and found.instrument.name == "generic":
+    if rates and (found.instrument.name == "generic" or keywords.own_times(found) is None):
         raise SutrUnitsError(
             f"the data are rates ({stated}), not reads; give the raw file of a ramp."
         )
@@ -140,6 +140,13 @@ def _defaults(found: Container, numbers: np.ndarray) -> Defaults:
     )
 
 
+def _group_scale(found: Container) -> float:
+    """Return the factor that makes a group the mean of its frames, if it was divided otherwise."""
+    keys = found.instrument.frames_per_group, found.instrument.group_divisor
+    frames, divisor = (keywords.number(found.header.get(key)) for key in keys)
+    return divisor / frames if frames and divisor else 1.0
+
+
 def cube_from(
     found: Container, given: dict[str, Any], newest_first: bool | None, falling: bool | None
 ) -> RampCube:
@@ -158,7 +165,9 @@ def cube_from(
     found = keywords.in_time_order(found, newest_first)
     instrument, notes = found.instrument, {}
     unit, rates = _unit(found, given.get("unit"))
-    start = arguments.date("start", given.get("start", keywords.start_time(found.header)))
+    start = arguments.date(
+        "start", given["start"] if "start" in given else keywords.start_time(found.header)
+    )
     if given.get("times") is None:
         reads, notes["times"] = keywords.read_times(found, given.get("read_time"))
     elif given.get("read_time") is not None:
@@ -169,12 +178,17 @@ def cube_from(
     if rates and (own := keywords.own_times(found)) is not None:
         seconds = own[0]  # what the file's rates were divided by, whatever the user says
     falling = instrument.falling if falling is None else falling
-    dtype = np.result_type(found.dtype, np.float32) if rates or falling else found.dtype
+    scale = _group_scale(found)
+    dtype = (
+        np.result_type(found.dtype, np.float32) if rates or falling or scale != 1 else found.dtype
+    )
 
     def convert(band: np.ndarray) -> None:
         with np.errstate(all="ignore"):
             if rates:
                 band *= seconds[:, None, None]
+            if scale != 1:
+                band *= scale
             if falling:
                 np.subtract(65536, band, out=band)
         if instrument.first_read_is_zero:
@@ -191,7 +205,9 @@ def cube_from(
         flags=flags,
         mask=None if flags is None else flags != 0,
         start=start,
-        meta=meta | {"SUTRINST": instrument.name},
+        meta=meta
+        | {"SUTRINST": instrument.name}
+        | ({"SUTRINTG": found.integration} if found.integrations > 1 else {}),
         wcs=wcs,
     )
     for name, value in _calibrations(found, cube.unit, notes).items():
@@ -202,6 +218,8 @@ def cube_from(
     if found.range is not None and not rates:
         state.mark(range=tuple(sorted(65536 - end if falling else end for end in found.range)))
 
+    if scale != 1 and found.range is not None:  # The sum was rounded down before it was stored.
+        state.mark(range=(found.range[0], found.range[1] - scale))
     # Hashing releases the GIL, so it runs beside the decoding.
     jobs = [stack.loaded_if_small] + [lambda p=path: file_record(p, "ramp") for path in found.paths]
     data, *records = ordered_map(lambda job: job(), jobs, 2)

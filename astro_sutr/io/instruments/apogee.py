@@ -7,6 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy import log
+from astropy.time import Time
 
 from ...core.cube import RampCube, state_of
 from ...kernels import bits
@@ -42,7 +43,10 @@ def read_ar3dcal(path: Any, given: dict[str, Any]) -> RampCube:
     """Read an ``ar3Dcal`` cube, which is reference-corrected and lacks its first reads."""
     with hdf5(path) as file:
         if "outdat" not in file or file["outdat"].ndim != 3:
-            raise SutrError("it has no cube 'outdat'; give an ar3Dcal file of ApogeeReduction.jl.")
+            kind = "is a fitted product, with" if "dimage" in file else "has"
+            raise SutrError(
+                f"it {kind} no cube 'outdat'; give an ar3Dcal file of ApogeeReduction.jl."
+            )
         shape, dtype = file["outdat"].shape, file["outdat"].dtype.newbyteorder("=")
 
         def fill(rows: slice, out: np.ndarray) -> None:
@@ -59,6 +63,7 @@ def read_ar3dcal(path: Any, given: dict[str, Any]) -> RampCube:
             int(file["metadata/nread_total"][()]) if "metadata/nread_total" in file else shape[0]
         )
 
+        middle = float(file[key][()]) if (key := "metadata/mjd_mid_exposure") in file else None
     times, notes = given.get("times"), []
     if times is None:
         step = READ_TIME if given.get("read_time") is None else given["read_time"]
@@ -69,6 +74,13 @@ def read_ar3dcal(path: Any, given: dict[str, Any]) -> RampCube:
     known = {"times": times, "start": given.get("start"), "meta": {"SUTRINST": "APOGEE"}}
     cube = RampCube(stack.loaded_if_small(), unit=u.adu, **known)
     state = state_of(cube)
+    if cube.start is None and middle is not None and 0 < middle < 1e6:
+        # The pipeline takes the headers' UTC for TAI, and times each read by its own middle.
+        means = state.reads.means
+        cube.start = (
+            Time(middle, format="mjd") - (means[0] + means[-1] - means[1] + means[0]) / 2 * u.s
+        )
+        cube.start.format = "isot"
     if "gainMat" in maps:
         cube.gain = maps["gainMat"] * units.GAIN
     if "readVarMat" in maps:

@@ -6,12 +6,10 @@ import numpy as np
 from astropy.io import fits
 from scipy.interpolate import CubicSpline
 
-from ...core.traces import NARROWEST, WIDEST, Traces, inputs_of
+from ...core.traces import NARROWEST, WIDEST, Traces
 from ...solvers.base.layout import gauss_hermite
 from ...support.exceptions import SutrError
-from ...support.paths import local
-from ...support.provenance import file_record, text
-from ..files import naming
+from ...support.provenance import text
 from ..fits.hdus import scan
 from .apogee import hdf5
 
@@ -39,11 +37,11 @@ def read_hdf5_traces(path: Any) -> Traces:
         return Traces(file["extract_trace_centers"][()] - 1, sky=sky)
 
 
-def with_hermite_profile(traces: Traces, path: Any) -> Traces:
-    """Give the traces of a ``traceMain`` file the profile in ``quartzTraceProfileParams``."""
+def hermite_profile(path: Any, traces: Traces) -> dict[str, Any]:
+    """Return what ``quartzTraceProfileParams`` changes in the traces of a ``traceMain`` file."""
     if traces.sigma is None or not traces.integrated or len(traces) != FIBERS:
         raise SutrError(f"a profile file goes with the {FIBERS} widths of a traceMain file.")
-    with naming(path := local(path)), hdf5(path) as file:
+    with hdf5(path) as file:
         if "gh_0_height_coeffs" not in file:
             raise SutrError("it holds no profile; give a quartzTraceProfileParams file.")
         known = file["fiber_index"][()] + 1
@@ -56,9 +54,7 @@ def with_hermite_profile(traces: Traces, path: Any) -> Traces:
         gauss_hermite(HERMITE_OFFSETS * width, width, own[1:] / own[0])
         for width, own in zip(widths, heights.T, strict=True)
     ]
-    traces = traces.replace(sigma=traces.sigma, profile=(HERMITE_OFFSETS, values), integrated=False)
-    inputs_of(traces).append(file_record(path, "profile"))
-    return traces
+    return {"sigma": traces.sigma, "profile": (HERMITE_OFFSETS, values), "integrated": False}
 
 
 def _epsf_table(row: Any, offsets: np.ndarray) -> np.ndarray:

@@ -43,6 +43,7 @@ class Instrument:
     frames_per_group: str = ""
     frames_between_groups: str = ""
 
+    group_divisor: str = ""
     unit: str = "adu"
     falling: bool = False
     first_read_is_zero: bool = False

@@ -52,7 +52,7 @@ def clipped_mean(values: np.ndarray, scale: np.ndarray | float, axis: int = -1) 
     return np.squeeze(center, axis) + shift
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+def ratio(top: np.ndarray, bottom: np.ndarray | float, otherwise: float = 0.0) -> np.ndarray:
     """Divide where ``bottom`` is positive, and give ``otherwise`` elsewhere."""
     out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
     return np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)

@@ -89,6 +89,17 @@ class Stream:
 
         return replace(self, shape=(len(reads), *self.shape[1:]), fetch=fetch)
 
+    def averaged(self, sizes: np.ndarray) -> "Stream":
+        """Average the reads in groups of these sizes."""
+        starts = np.cumsum(sizes) - sizes
+
+        def fetch(window: Window) -> Block:
+            block = self.fetch(window)
+            reads = np.add.reduceat(block.reads, starts) / sizes[:, None, None]
+            return Block(window, reads, np.bitwise_or.reduceat(block.flags, starts))
+
+        return replace(self, shape=(len(sizes), *self.shape[1:]), fetch=fetch)
+
     def turned(self) -> "Stream":
         """Exchange the rows and the columns."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
 
 from ..base.mixtures import single_fit
@@ -22,6 +23,8 @@ POWERS, MOST_DELAY = (0.1, 10.0), 1e4  # With a long delay, a high power is an e
 DETECTION = 5.0  # sigma, for a law, and for each refinement of it
 LEAST_ERROR = 0.05  # of the prediction; no law of a few numbers does better on a real detector
 SMOOTH = 0.01  # the weight of a straight line, which decides fluences that no pixel had
+MOST_RETURNED = 0.1  # of a fluence, in one dark; no persistence is so strong
+NEIGHBORS = 7  # in a line, which outvote a hot pixel and the two that are coupled to it
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,18 @@ def knots_for(fluences: list[np.ndarray]) -> np.ndarray:
     return KNOTS * max(float(quantile(one[np.isfinite(one)][::7], TOP)) for one in fluences)
 
 
+def _excess(image: np.ndarray) -> np.ndarray:
+    """Return by how much pixels outshine both their row and their column."""
+    image, sizes = np.nan_to_num(image), ((1, NEIGHBORS), (NEIGHBORS, 1))
+    return (image - np.maximum(*(median_filter(image, size) for size in sizes))).ravel()
+
+
+def _hot(charge: np.ndarray, earlier: list[np.ndarray]) -> np.ndarray:
+    """Mark pixels whose own current would look like both a high fluence and its afterglow."""
+    own, before = _excess(charge), np.max([0 * charge.ravel(), *map(_excess, earlier)], axis=0)
+    return own > np.maximum(CLIP * spread(own), MOST_RETURNED * before)
+
+
 def bin_dark(ramps: Ramps, earlier: list[tuple[float, np.ndarray]], knots: np.ndarray) -> Afterglow:
     """Average a dark, given the seconds from each earlier exposure's end, and its fluence."""
     timing, windows = ramps.timing, ramps.stream.sample_windows(SAMPLE)
@@ -56,6 +71,12 @@ def bin_dark(ramps: Ramps, earlier: list[tuple[float, np.ndarray]], knots: np.nd
     label = np.nan_to_num(ratio(expected, np.nanmax(expected)) ** 0.5 * BINS, nan=-1).astype(int)
     live = np.isfinite(pixels.d).any(axis=1)
     whole = np.isfinite(pixels.d[live]).all(axis=0) & np.isfinite(rate)
+    charge, hot = rate * timing.dt.sum(), []
+    for window in windows:
+        shape = ramps.read_var[window].shape
+        own, charge = np.split(charge, [np.prod(shape)])
+        hot.append(_hot(own.reshape(shape), [one[window] for _, one in earlier]))
+    whole &= ~np.concatenate(hot)
     reads, error, shares = [], [], []
     for k in range(BINS + 1):
         use = whole & (label == k)
@@ -113,10 +134,12 @@ class _Problem:
         line = design @ KNOTS
         rates = KNOTS * ratio(line @ self.data, line @ line)
         if bent:
-            ridge = SMOOTH**2 * (line @ line) * np.eye(len(KNOTS)) / len(KNOTS)
-            rates = rates + np.linalg.solve(
-                design.T @ design + ridge, design.T @ (self.data - design @ rates)
-            )
+            rest, gram = self.data - design @ rates, design.T @ design
+            gram += SMOOTH**2 * (line @ line) * np.eye(len(KNOTS)) / len(KNOTS)
+            # What no table explains must not be bought with wild rates where few pixels were.
+            left = np.mean((rest - design @ np.linalg.solve(gram, design.T @ rest)) ** 2)
+            gram += np.eye(len(KNOTS)) * left / max(rates[-1] ** 2, 1e-30)
+            rates = rates + np.linalg.solve(gram, design.T @ rest)
         model = design @ (rates := np.maximum(rates, 0))
         error = float(ratio(np.ones(()), np.sqrt(model @ model), np.inf))
         return Law(self.knots, rates, TIME, power, delay), self.data - model, error

@@ -5,7 +5,7 @@ they share, and shrinks a detector to a problem that fits in memory and in cache
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..base.robust import TOP_VOTE, misfits, quantile, ratio, weighted_median
 from ..base.stream import Block, Window
 from ..base.timing import Timing
 from . import joint
+from .colors import Colors
 from .survey import Survey
 
 # A curve needs the light of this many pixels, each counted by its share of it. A cube with
@@ -40,11 +41,15 @@ BATCH_VALUES, LARGEST_BATCH = 2**18, 32  # Batches fit the cache, and leave work
 
 @dataclass(frozen=True)
 class Bins:
-    """Sums (bins, 3, n) and statistics (bins, k) from `~astro_sutr.kernels.binning`."""
+    """Sums (bins, 3, n) and statistics (bins, k) from `~astro_sutr.kernels.binning`.
+
+    ``light`` is a first look at the whole frame's curve.
+    """
 
     sums: np.ndarray
     stats: np.ndarray
     flash: np.ndarray
+    light: np.ndarray
     timing: Timing
     threads: int
 
@@ -74,6 +79,12 @@ class Curves:
     varies: np.ndarray
     support: np.ndarray
     excess: np.ndarray
+    colors: Colors | None = None
+
+    def take(self, index: np.ndarray) -> "Curves":
+        """Return copies of some groups."""
+        arrays = (getattr(self, field.name)[index] for field in fields(self)[:-1])
+        return Curves(*arrays, colors=self.colors and self.colors.take(index))  # type: ignore[misc]
 
 
 def bin_ramps(
@@ -99,7 +110,9 @@ def bin_ramps(
     for labels, part, totals in ramps.stream.map(work):
         column.add_rows(sums, labels, part.reshape(len(labels), sums.shape[1]))
         column.add_rows(stats, labels, totals)
-    return Bins(sums.reshape(count, 3, -1), stats, events.flash, timing, ramps.stream.threads)
+    return Bins(
+        sums.reshape(count, 3, -1), stats, events.flash, survey.light, timing, ramps.stream.threads
+    )
 
 
 def _as_pixels(bins: Bins, labels: np.ndarray, level: np.ndarray, known: np.ndarray) -> Pixels:
@@ -181,11 +194,16 @@ def _reject(pixels: Pixels, timing: Timing) -> np.ndarray:
 
 
 def fit_bins(
-    bins: Bins, labels: np.ndarray, level: np.ndarray | None = None, known: np.ndarray | None = None
+    bins: Bins,
+    labels: np.ndarray,
+    level: np.ndarray | None = None,
+    known: np.ndarray | None = None,
+    along: np.ndarray | None = None,
 ) -> Curves:
     """Fit one curve to each row of ``labels`` (groups, m).
 
     ``level`` (groups, m) times the curve ``known`` (groups, n) is other light in the bins.
+    With the bins' places ``along`` a spectrum, the curves get their `Colors`.
     """
     groups, count = len(labels), len(bins.flash)
     other = np.zeros(labels.shape) if level is None else level
@@ -200,6 +218,7 @@ def fit_bins(
         np.zeros(groups, bool),
         np.zeros(groups),
         np.ones(groups),
+        None if along is None else Colors.unknown(groups, bins.timing, bins.light),
     )
 
     def work(span: slice) -> None:
@@ -223,6 +242,8 @@ def fit_bins(
         out.support[span] = support * out.measured[span]
         differs = curves.differ(fit.b - 1, fit.covariance, bins.timing.weights)
         out.varies[span] = differs & fit.seen.all(axis=1)
+        if out.colors is not None and along is not None:
+            out.colors.fit(span, pixels, bins.timing, np.nan_to_num(fit.b), along[span])
 
     run_all(work, spans(groups, batch_size(count)), bins.threads)
     return out

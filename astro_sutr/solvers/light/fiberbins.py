@@ -24,6 +24,7 @@ from .skylines import (
 from .survey import Survey
 
 STRIPED = 5  # shared over white variance, from which the gaps may take out more than they add
+ALIKE = 4  # fibers share a stripe that the gaps leave in, so it counts so many times over
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _bin(ramps: Ramps, survey: Survey, fibers: Fibers, usable: np.ndarray, level
         index[window] = 2 * side + (labels % BINS >= CONTINUUM_BINS)
         return labels, spectra.weight[window]
 
-    bins = bin_ramps(ramps, survey, assign, count * BINS)
+    bins = bin_ramps(ramps, survey, assign, (count + 1) * BINS)  # The last stay empty.
     continuum = np.arange(count * BINS).reshape(-1, BINS)[:, :CONTINUUM_BINS]
     noise = row_variance(bins, continuum, spectra, fibers)
     throughput = (
@@ -97,4 +98,4 @@ def bin_fibers(
         return plain, plain
     both = plain, _bin(ramps, survey, fibers, usable, True)
     errors = [ratio(one.noise.sum(axis=0), one.response.sum(axis=1) ** 2, np.nan) for one in both]
-    return plain, both[bool(median(errors[1]) < median(errors[0]))]
+    return plain, both[bool(median(errors[1]) < ALIKE * median(errors[0]))]

@@ -4,23 +4,25 @@ The bins on sky lines give the sky's curve. The other bins, less the sky continu
 scattered light, give the star's.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...kernels import binning as column
 from ..base import curves
 from ..base.ramps import Ramps
-from ..base.robust import CLIP, median, quantile, ratio, spread
+from ..base.robust import CLIP, median, ratio, spread
 from . import field
 from .bins import Bins, Curves, fit_bins
 from .fiberbins import Binned, bin_fibers
-from .plan import Light, Sky
+from .orders import Sources
+from .plan import Sky
 from .rownoise import allow_for_rows
 from .skylines import (
     BASELINE_COLUMNS,
     BINS,
     CONTINUUM_BINS,
+    LINE_BINS,
     Fibers,
     sum_columns,
 )
@@ -40,13 +42,9 @@ LINED_PART = 4  # The sky's lines show in at least one of so many fibers.
 DILUTION_ERROR = 0.15  # of a continuum that was inferred from dilution
 CONTINUUM_SHARE = 0.2  # of airglow's light in lines is what its continuum may hold
 MOST_SHIFT = 0.5  # of the way to the sky's curve; a linear error means nothing beyond it
-SHARE_ERROR = 0.4  # of the sky's share in a pixel, given sky fibers
-BLIND_SHARE_ERROR = 0.6  # of the most that this share can be, without them
-LEAST_SHARE_ERROR = 0.1  # for the profiles' own errors
-DIMMEST = 0.1  # the quantile of fibers that stands for sky alone; below it are dead ones
 STRAY_SIGMA = 3  # for scattered light to be allowed for; a false alarm costs nothing
+OWN_LINES = 5  # times the light in the other sources' lines, for lines to be no sky's
 FEWEST_INTERVALS = 4  # to tell two curves apart
-SPILL = 0.3  # a neighbor's share: generous, as real profiles have wings that traces lack
 
 
 def _continuum(bins: Bins, seen: np.ndarray, sky: np.ndarray) -> tuple[np.ndarray, float]:
@@ -60,19 +58,21 @@ def _continuum(bins: Bins, seen: np.ndarray, sky: np.ndarray) -> tuple[np.ndarra
     return level, float(np.fmax(np.hypot(noise, scatter), LEAST_SKY_ERROR * abs(level.mean())))
 
 
-def _allow_for(stars: Curves, error: np.ndarray, sky: np.ndarray) -> None:
+def _allow_for(stars: Curves, error: np.ndarray, sky: np.ndarray, weights: np.ndarray) -> None:
     """Widen the covariances for an ``error`` in the continuum, as a fraction of the star.
 
     Such an error would move b toward the sky's curve or away from it.
     """
-    for j in np.flatnonzero(stars.measured & stars.seen.all(axis=1)):
+    for j in np.flatnonzero(stars.measured & stars.seen.all(axis=1)).tolist():
         shift = error[j] * (stars.b[j] - sky[j])
         stars.covariance[j] += np.outer(shift, shift)
+        if stars.colors is not None:
+            stars.colors.widen(j, (stars.colors.modes @ (weights * shift)) ** 2)
 
 
 def _continuum_from_dilution(found: Curves, sky: np.ndarray, response: np.ndarray) -> float:
     """Infer the sky continuum from how much less the faint fibers vary than the bright."""
-    known = np.flatnonzero(found.measured & found.seen.all(axis=1))
+    known = np.flatnonzero(found.measured & found.seen.all(axis=1) & (response > 0))
     if len(known) < FEWEST_STARS:
         return 0.0
     flux = found.flux[known] / response[known]
@@ -117,8 +117,31 @@ def _stray_share(binned: Binned, stars: Curves, sky: np.ndarray) -> tuple[float,
     return min(float(stray / level), 1) if real else 0.0, mean
 
 
+def _fit_stars(
+    bins: Bins,
+    sources: Sources,
+    level: np.ndarray | None = None,
+    known: np.ndarray | None = None,
+    lamps: np.ndarray | None = None,
+) -> Curves:
+    """Fit each source on its traces' continuum, less ``level * known``; ``lamps`` on lines too."""
+    labels = np.arange(len(sources.of) * BINS).reshape(-1, BINS)
+    shares = np.concatenate([(np.arange(k) + 0.5) / k for k in (CONTINUUM_BINS, LINE_BINS)])
+    width = CONTINUUM_BINS
+    if lamps is not None and lamps.any():
+        labels[~lamps, CONTINUUM_BINS:], width = -1, BINS
+        level = None if level is None else np.pad(level, ((0, 0), (0, LINE_BINS)))
+    return fit_bins(
+        bins,
+        sources.joined(labels[:, :width], -1),
+        None if level is None else sources.joined(level, 0),
+        None if known is None else sources.mean(known),
+        sources.joined(sources.places(shares[:width]), 0),
+    )
+
+
 def _with_sky_fibers(binned: Binned, fibers: Fibers) -> tuple[Curves, Sky | None]:
-    bins, sky, seen = binned.bins, binned.sky, binned.seen
+    bins, sky, seen, sources = binned.bins, binned.sky, binned.seen, fibers.sources
     labels = np.arange(binned.response.size).reshape(-1, BINS)
     found = fit_bins(bins, labels[sky, CONTINUUM_BINS:])
     if 2 * found.measured.sum() < len(sky):
@@ -126,57 +149,68 @@ def _with_sky_fibers(binned: Binned, fibers: Fibers) -> tuple[Curves, Sky | None
     curve = _sky_curves(found, fibers, sky, bins)
     known = np.ones((len(labels), 1)) if curve is None else curve.local
     level, doubt = _continuum(bins, seen, sky)
-    stars = fit_bins(bins, labels[:, :CONTINUUM_BINS], seen * level, known)
+    stars = _fit_stars(bins, sources, seen * level, known)
     stray, field_curve = _stray_share(binned, stars, known)
     if stray:
         known = known + stray * (field_curve - known)
-        stars = fit_bins(bins, labels[:, :CONTINUUM_BINS], seen * level, known)
-    error = ratio(
-        np.hypot(doubt * seen.sum(axis=1), binned.throughput[1] * stars.other), stars.flux, np.inf
-    )
+        stars = _fit_stars(bins, sources, seen * level, known)
+    unsure = sources.mean(binned.throughput[1][:, None])[:, 0] * stars.other
+    error = ratio(np.hypot(doubt * sources.total(seen.sum(axis=1)), unsure), stars.flux, np.inf)
     stars.measured &= error < MOST_SKY_ERROR
-    _allow_for(stars, error, known)
+    _allow_for(stars, error, sources.mean(known), bins.timing.weights)
     return stars, curve
+
+
+def _lamps(sources: Sources, excess: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    """Mark the traces of an echelle's calibration fiber: it has lines that the others lack."""
+    if sources.single or len(sources.labels) < 2:
+        return np.zeros(len(excess), bool)
+    light, lined = sources.mean(np.column_stack([excess, contrast])).T
+    others = np.array([median(np.delete(light, k)) for k in range(len(light))])
+    return ((light > OWN_LINES * others) & (lined > LEAST_CONTRAST))[sources.of]
 
 
 def _without_sky_fibers(
     bins: Bins, fibers: Fibers, response: np.ndarray, under_lines: np.ndarray
 ) -> tuple[Curves, Sky | None]:
-    labels = np.arange(response.size).reshape(-1, BINS)
-    continuum, lines = labels[:, :CONTINUUM_BINS], labels[:, CONTINUUM_BINS:]
-    stars = fit_bins(bins, continuum)
-    if not stars.measured.any():  # All the light is in lines, as for an arc lamp.
-        return fit_bins(bins, labels), None
+    sources = fibers.sources
+    lines = np.arange(response.size).reshape(-1, BINS)[:, CONTINUUM_BINS:]
     under_lines = under_lines[:, CONTINUUM_BINS:]
     excess = np.sum(bins.rate[lines] - under_lines, axis=1)
     contrast = ratio(excess, np.abs(under_lines).sum(axis=1) + CONTRAST_CAP * np.abs(excess))
-    sources = np.argsort(-contrast, kind="stable")[:MOST_SKY_SOURCES]
-    sources = np.sort(sources[contrast[sources] > LEAST_CONTRAST])
+    lamps = _lamps(sources, excess, contrast)
+    stars = _fit_stars(bins, sources, lamps=lamps)
+    if not stars.measured.any():  # All the light is in lines, as for an arc lamp.
+        return _fit_stars(bins, sources, lamps=np.ones(len(lines), bool)), None
+    lined = np.argsort(-contrast * ~lamps, kind="stable")[:MOST_SKY_SOURCES]
+    lined = np.sort(lined[(contrast * ~lamps)[lined] > LEAST_CONTRAST])
     # Lines in a few of many fibers belong to their targets, or are hot pixels.
-    if len(sources) < min(len(labels), MOST_SKY_SOURCES) / LINED_PART:
+    if len(lined) < min(np.sum(~lamps), MOST_SKY_SOURCES) / LINED_PART or not len(lined):
         return stars, None
-    beneath = np.where(stars.measured[sources, None], stars.b[sources], 1.0)
-    found = fit_bins(bins, lines[sources], under_lines[sources], beneath)
-    curve = _sky_curves(found, fibers, sources, bins)
+    own = sources.of[lined]
+    beneath = np.where(stars.measured[own, None], stars.b[own], 1.0)
+    found = fit_bins(bins, lines[lined], under_lines[lined], beneath)
+    curve = _sky_curves(found, fibers, lined, bins)
     if curve is not None:
-        seen = response[:, :CONTINUUM_BINS]
-        level = _continuum_from_dilution(stars, curve.local, seen.sum(axis=1))
-        if level:
+        seen, local = response[:, :CONTINUUM_BINS] * ~lamps[:, None], sources.mean(curve.local)
+        total = sources.total(seen.sum(axis=1))
+        if level := _continuum_from_dilution(stars, local, total):
             del stars
-            stars = fit_bins(bins, continuum, level * seen, curve.local)
+            stars = _fit_stars(bins, sources, level * seen, curve.local, lamps)
             stars.measured &= stars.flux > stars.other
         doubt = DILUTION_ERROR * level or CONTINUUM_SHARE * median(
-            ratio(excess, response.sum(axis=1))[sources]
+            ratio(excess, response.sum(axis=1))[lined]
         )
-        _allow_for(
-            stars, np.minimum(ratio(doubt * seen.sum(axis=1), stars.flux), MOST_SHIFT), curve.local
-        )
+        error = np.minimum(ratio(doubt * total, stars.flux), MOST_SHIFT)
+        _allow_for(stars, error, local, bins.timing.weights)
     return stars, curve
 
 
-def _sky_share(plain: Binned, binned: Binned, stars: Curves, curve: Sky | None) -> np.ndarray:
+def _sky_share(
+    plain: Binned, binned: Binned, stars: Curves, curve: Sky | None, of: np.ndarray
+) -> np.ndarray:
     """Return the share of the light on each fiber's continuum that follows the sky's curve."""
-    other, total = stars.other, stars.other + stars.flux
+    other, total = stars.other[of], (stars.other + stars.flux)[of]
     if not len(plain.sky):
         return np.clip(ratio(other, total, 1.0), 0, 1)
     if plain is not binned:  # Those bins are blind to the light between the fibers.
@@ -186,36 +220,36 @@ def _sky_share(plain: Binned, binned: Binned, stars: Curves, curve: Sky | None) 
     return np.clip(ratio(other, total, 1.0), 0, 1) * (1 - _stray_share(plain, stars, known)[0])
 
 
-def measure_fibers(ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarray | None) -> Light:
-    """Measure a curve for every fiber and for the sky, from the pixels in ``where``."""
+@dataclass(frozen=True)
+class Measured:
+    """Each source's own curve, the sky's, and what is known of each trace.
+
+    That is the ``share`` of its continuum that is sky, and its ``brightness``. ``index`` maps four
+    entries for each: below and above its center, off and on a sky line.
+    """
+
+    stars: Curves
+    sky: Sky | None
+    share: np.ndarray
+    brightness: np.ndarray
+    index: np.ndarray
+    has_sky_fibers: bool
+
+
+def measure_fibers(
+    ramps: Ramps, survey: Survey, fibers: Fibers, where: np.ndarray | None
+) -> Measured:
+    """Measure a curve for every source and for the sky, from the pixels in ``where``."""
     usable = survey.usable if where is None else survey.usable & where
     plain, binned = bin_fibers(ramps, survey, fibers, usable)
-    spectra, sky, label, bins = binned.spectra, binned.sky, binned.label, binned.bins
-    count, response = len(label), binned.response
-    if len(sky):
+    spectra, sources, bins = binned.spectra, fibers.sources, binned.bins
+    if len(binned.sky):
         stars, curve = _with_sky_fibers(binned, fibers)
     else:
-        under_lines = sum_columns(label, spectra.response * spectra.baseline)
-        stars, curve = _without_sky_fibers(bins, fibers, response, under_lines)
-    stars = replace(stars, measured=stars.measured & ~fibers.sky)
-    allow_for_rows(stars, binned.noise, bins)
-    share = _sky_share(plain, binned, stars, curve)
-    field.share(stars, fibers.places, ramps.timing, ramps.stream.threads)
-
-    # Four entries for each fiber: below and above its center, off and on a sky line.
-    own = np.repeat(np.arange(count), 4)
-    neighbor = np.clip(own + np.tile([-1, -1, 1, 1], count), 0, count - 1)
-    members = np.stack([1 + own, 1 + count + own, 1 + neighbor], axis=1)
+        under_lines = sum_columns(binned.label, spectra.response * spectra.baseline)
+        stars, curve = _without_sky_fibers(bins, fibers, binned.response, under_lines)
+    stars = replace(stars, measured=stars.measured & (sources.total(fibers.sky) == 0))
+    allow_for_rows(stars, sources.total(binned.noise.T).T, bins)
+    share = _sky_share(plain, binned, stars, curve, sources.of)
     brightness = np.maximum(median(spectra.baseline[:, :: BASELINE_COLUMNS // 2]), 0)
-    # Without sky fibers, all that is sure is that no fiber has less light than the sky.
-    doubt = (
-        SHARE_ERROR * share
-        if len(sky)
-        else BLIND_SHARE_ERROR * ratio(quantile(brightness, DIMMEST), brightness, 1.0)
-    )
-    spill = SPILL * np.sqrt(ratio(brightness[neighbor], brightness[own], np.inf))
-    priors = np.stack([share[own], share[neighbor], spill, LEAST_SHARE_ERROR + doubt[own]], axis=1)
-    priors[1::2] = np.nan
-    return Light(
-        stars, curve, np.empty((0, count)), members, binned.index, priors, survey.lasting, None
-    )
+    return Measured(stars, curve, share, brightness, binned.index, len(binned.sky) > 0)

@@ -26,7 +26,7 @@ APART_SIGMA = 6  # for a source to have a curve of its own, as a variable star d
 SCATTER_FLOOR = 0.5  # of its own error, so that a scatter never counts as exactly 0
 
 
-def _design(places: np.ndarray, sources: int) -> np.ndarray:
+def polynomials(places: np.ndarray, sources: int) -> np.ndarray:
     """Return as many polynomial terms in ``places`` (groups, k) as the sources support."""
     places = np.nan_to_num(places - np.nanmean(places, axis=0))
     linear = [x / x.std() for x in places.T if x.std() > 0]
@@ -37,6 +37,13 @@ def _design(places: np.ndarray, sources: int) -> np.ndarray:
             break
         terms += more
     return np.array(terms).T
+
+
+def cosines(count: int) -> np.ndarray:
+    """Return orthonormal modes (count, count - 1) with no mean, from slow to quick."""
+    return np.sqrt(2 / count) * np.cos(
+        np.outer(np.arange(count) + 0.5, np.arange(1, count)) * np.pi / count
+    )
 
 
 @dataclass(frozen=True)
@@ -92,8 +99,7 @@ class _Modes:
         self.keep = keep = found.seen[found.measured].any(axis=0)
         self.dt = timing.dt
         count, dt = int(keep.sum()), timing.dt[keep]
-        angles = np.outer(np.arange(count) + 0.5, np.arange(1, count)) * np.pi / count
-        forward = np.sqrt(2 / count) * np.cos(angles)
+        forward = cosines(count)
         self.back = forward - dt @ forward / dt.sum()
         self.batches = spans(len(found.b), batch_size(count))
         self.value = np.empty((len(found.b), count - 1))
@@ -133,7 +139,7 @@ def share(found: Curves, places: np.ndarray, timing: Timing, threads: int) -> No
         found.covariance[:] = curves.project(found.b[0], np.eye(len(timing.dt)), timing.weights)
         return
     modes = _Modes(found, timing, threads)
-    design = _design(places, int(measured.sum()))
+    design = polynomials(places, int(measured.sum()))
     field, extra = _learn(modes.value[measured], modes.noise[measured], design[measured])
     mean, uncertainty = field.at(design)
     scatter = np.tile(field.scatter, (len(design), 1))
@@ -154,6 +160,13 @@ def share(found: Curves, places: np.ndarray, timing: Timing, threads: int) -> No
     run_all(pull, modes.batches, threads)
 
 
+def keep_apart(found: Curves, timing: Timing) -> None:
+    """Complete each curve in place by itself, for sources that have no light in common."""
+    for j in range(len(found.b)):
+        share(one := found.take(np.array([j])), np.zeros((1, 1)), timing, 1)
+        found.b[j], found.covariance[j] = one.b[0], one.covariance[0]
+
+
 def predict(
     found: Curves, places: np.ndarray, sources: np.ndarray, timing: Timing, threads: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -162,7 +175,7 @@ def predict(
     ``found`` holds the curves of ``places[sources]``, and is used up.
     """
     measured, modes = found.measured, _Modes(found, timing, threads)
-    design = _design(places, int(measured.sum()))
+    design = polynomials(places, int(measured.sum()))
     field, _ = _learn(modes.value[measured], modes.noise[measured], design[sources][measured])
     # The field is known per mode, but correlations between modes are the sources' own.
     weights = 1 / (modes.noise[measured] + field.scatter).mean(axis=1)

@@ -12,6 +12,7 @@ from ..base.robust import median, ratio, thinned
 from . import field
 from .bins import Bins, Curves, bin_ramps, fit_bins
 from .plan import Light, Sky
+from .relative import Own
 from .rownoise import allow_for_frame
 from .sources import LIT, find_sources
 from .survey import Survey
@@ -126,6 +127,7 @@ def measure_image(
         places = np.array(ndimage.center_of_mass(regions > 0, regions, np.arange(1, count + 1)))
         blends, cell = _blend(regions, places)
         index = np.where(regions > 0, regions - 1, count + cell).astype(np.int32)
+    alone = Own.of(found)
     field.share(found, places, ramps.timing, ramps.stream.threads)
     if sky is not None:
         # Starlight below the noise of a pixel, or spread over a crowded field, passes for sky.
@@ -139,7 +141,7 @@ def measure_image(
     members = np.repeat(np.stack([own, second, 0 * own], axis=1), 2, axis=0)
     priors = np.tile([SKY_SHARE, 0, np.inf, np.inf], (len(members), 1))
     if sky is None:
-        return Light(found, sky, blends, members, 2 * index, priors, *scene.light())
+        return Light(found, sky, blends, members, 2 * index, priors, *scene.light(), own=alone)
     # A pixel at the background's level can hide no more source than its noise allows.
     hidden = float(
         ratio(HIDDEN_SIGMA * np.median(thinned(noise)), np.median(thinned(level)), np.inf)
@@ -147,4 +149,4 @@ def measure_image(
     if hidden < 1:
         priors[1::2] = 1, 0, hidden, hidden
     bare = usable & (np.abs(survey.rate - level) < LIT * noise)
-    return Light(found, sky, blends, members, 2 * index + bare, priors, *scene.light())
+    return Light(found, sky, blends, members, 2 * index + bare, priors, *scene.light(), own=alone)

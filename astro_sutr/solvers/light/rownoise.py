@@ -37,6 +37,9 @@ def _add(found: Curves, j: int, variance: float, timing: Timing) -> None:
     found.covariance[j] += variance * curves.project(
         found.b[j], unit, seen * timing.dt / (seen @ timing.dt)
     )
+    if found.colors is not None:
+        modes = found.colors.modes * timing.weights
+        found.colors.widen(j, variance * np.sum(modes @ unit * modes, axis=1))
     found.varies[j] &= curves.differ(found.b[j] - 1, found.covariance[j], timing.weights)
 
 

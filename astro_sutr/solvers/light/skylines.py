@@ -11,6 +11,7 @@ from ...kernels.pool import run_all, spans
 from ..base.layout import Layout
 from ..base.ramps import Ramps
 from ..base.robust import TOP_VOTE, median, quantile, ratio, weighted_median
+from .orders import Sources
 from .survey import Survey
 
 CONTINUUM_BINS = 64
@@ -45,6 +46,7 @@ class Fibers:
     wavelength: np.ndarray | None
     places: np.ndarray
     transposed: bool
+    sources: Sources
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,8 @@ def stripe_variance(fits: list[Fit]) -> float:
     light = uniform_filter1d(sums[:, 2].sum(axis=0), NEAR_ROWS)
     faint = light <= np.median(light)
     shared = (spread((one + other)[faint]) ** 2 - spread((one - other)[faint]) ** 2) / 4
-    most = MOST_STRIPES * quantile(np.concatenate([fit.cut.variance[::7] for fit in fits]), 0.1)
+    variance = np.concatenate([fit.cut.variance[::7] for fit in fits])
+    most = MOST_STRIPES * quantile(np.where(np.isinf(variance), np.nan, variance), 0.1)
     return float(np.fmin(np.fmax(shared, 0) / LEFT_SHARE, most)) * sum(
         len(fit.cut.columns) for fit in fits
     )

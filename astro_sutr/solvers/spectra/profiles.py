@@ -31,8 +31,9 @@ NUDGE = 0.01  # pixels, for a derivative
 SCAN_STEP, FARTHEST, FARTHEST_GAP = 0.5, 4.0, 0.45  # sigma, sigma and gaps that a shift may reach
 SHIFT_PRIOR, TILT_PRIOR = 1.0, 0.1  # pixels, and pixels from the middle to an edge
 LEAST_SHIFT = 0.003  # pixels, which move a hundred-thousandth of a fiber's light to the next
-FIRST_CHANGE = 3e-3  # of the peak, which is well above the errors of a table
-LEAST_CHANGE = 5e-4  # of the peak, which is a tenth of the error of a flux that fills the well
+FIRST_CHANGE = 1e-3  # of the light, which is above the errors of a table
+FLAT_CHANGE = 1e-2  # on a flat, whose even fibers let a smaller one pass into false wings
+LEAST_CHANGE = 5e-4  # of the light, which is a tenth of the error of a flux that fills the well
 FEWEST_ROWS = 12  # in sigma; a narrower frame cannot tell a profile from a background
 CORE_KNOTS, WING_KNOTS = np.arange(0, 4.1, 0.5), np.array([4.75, 6, 7.5, 9.5, 12, 15, 19])  # sigma
 REACH = 22  # pixels; what is scattered farther is smooth enough for the background
@@ -236,7 +237,9 @@ def _own_terms(fit: Fit, layout: Layout) -> np.ndarray:
     return np.array(terms) / fit.excess
 
 
-def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout, list[Fit]] | None:
+def fit_profile(
+    layout: Layout, first: list[Fit], threads: int, flat: bool
+) -> tuple[Layout, list[Fit]] | None:
     """Return the layout with the profile that some fits' cuts show, or None if its own serves."""
     cuts, stripes = [fit.cut for fit in first], stripe_variance(first)
     width = float(np.median(_widths(layout)[0]))
@@ -256,17 +259,18 @@ def fit_profile(layout: Layout, first: list[Fit], threads: int) -> tuple[Layout,
     for count in range(MOST_STEPS + 1):
         parts = _each(partial(equations, now, FINE if count else ROUGH), cuts, threads)
         fits, matrices, gradients = zip(*parts, strict=True)
-        prior = spline.likeliest(sum(matrices), sum(gradients) + sum(matrices) @ coefficients)
-        gradient, inverse = (
-            sum(gradients) - prior @ coefficients,
-            np.linalg.inv(sum(matrices) + prior),
-        )
-        step, free = inverse @ gradient, np.sum(inverse * sum(matrices))
+        matrix, gradient = np.sum(matrices, axis=0), np.sum(gradients, axis=0)
+        prior = spline.likeliest(matrix, gradient + matrix @ coefficients)
+        gradient, inverse = gradient - prior @ coefficients, np.linalg.inv(matrix + prior)
+        step, free = inverse @ gradient, np.sum(inverse * matrix)
         change = spline.values(step, heights, start.table[1].shape[1])
         light = np.sum([np.abs(fit.flux).sum(axis=0) for fit in fits], axis=0)
-        size = ratio(light @ np.abs(change).max(axis=2).mean(axis=1), light.sum())
+        misplaced = np.abs(change).mean(axis=1) @ np.gradient(spline.offsets) / np.sqrt(2 * np.pi)
+        size = ratio(light @ misplaced, light.sum())
         # Once the profile is known to be wrong, its correction is seen through.
-        bar, least = (SETTLED, LEAST_CHANGE) if count else (1, FIRST_CHANGE)
+        bar, least = (
+            (SETTLED, LEAST_CHANGE) if count else (1, FLAT_CHANGE if flat else FIRST_CHANGE)
+        )
         shared = _significant(step @ gradient, bar * free) and size > least
         # Single fibers are judged only once the profile that they share is right, or nearly.
         moves, single = 0 * own, False

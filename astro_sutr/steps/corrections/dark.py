@@ -50,6 +50,7 @@ def _as_ramp(cube: RampCube, dark: Any) -> RampCube | None:
 
 def _dark_reads(cube: RampCube, dark: RampCube) -> tuple[Stream, np.ndarray]:
     """Return the reads of a dark ramp that match the cube's, and their factor to its unit."""
+    sizes = None
     if state_of(dark).processing.untimed:
         # It starts at the first read taken, whatever was lost or dropped from the cube since.
         numbers = state_of(cube).reads.numbers
@@ -58,14 +59,24 @@ def _dark_reads(cube: RampCube, dark: RampCube) -> tuple[Stream, np.ndarray]:
                 f"dark has {dark.shape[0]} reads; this exposure needs {numbers[-1] + 1}."
             )
     else:
-        own, wanted = state_of(dark).reads.means, state_of(cube).reads.means
-        numbers = np.abs(own - wanted[:, None]).argmin(axis=1)
-        if np.abs(own[numbers] - wanted).max() > TIME_TOLERANCE * np.diff(wanted).min():
+        own, reads = state_of(dark).reads, state_of(cube).reads
+        single = own.sizes.max() == 1 < reads.sizes.max()  # They are averaged as the cube's were.
+        wanted, sizes = (reads.every, reads.sizes) if single else (reads.means, None)
+        numbers = np.abs(own.means - wanted[:, None]).argmin(axis=1)
+        if np.abs(own.means[numbers] - wanted).max() > TIME_TOLERANCE * np.diff(wanted).min():
+            if own.means[-1] < wanted[-1] - np.diff(wanted).min() / 2:
+                raise SutrError(
+                    f"dark ends at {own.means[-1]:g} s, before this exposure; give a longer one, "
+                    "or a rate."
+                )
             raise SutrError("dark was not read at this exposure's times; give it as a rate.")
     if dark.shape[1:] != cube.shape[1:]:
         raise SutrError(f"dark has pixels {dark.shape[1:]}; it must have {cube.shape[1:]}.")
     one = u.Quantity(1.0, units.standard(dark.unit))
-    return raw_stream(dark).keep(numbers), as_map(cube, converted(cube, "dark", one, cube.unit))
+    stream = raw_stream(dark).keep(numbers)
+    return stream if sizes is None else stream.averaged(sizes), as_map(
+        cube, converted(cube, "dark", one, cube.unit)
+    )
 
 
 def subtract_dark(cube: RampCube, dark: Map | RampCube, *, add_keyword: Keyword = True) -> RampCube:
@@ -81,7 +92,7 @@ def subtract_dark(cube: RampCube, dark: Map | RampCube, *, add_keyword: Keyword 
     dark : `~astropy.units.Quantity`, `~astropy.nddata.CCDData`, `RampCube` or path-like
         A rate in electron/s or adu/s, scalar or per pixel. Or a dark ramp in
         electrons or adu with at least this exposure's reads, to be subtracted read
-        by read.
+        by read; its single reads are averaged for an exposure of groups.
     add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
         What to record in the metadata, as in ccdproc. By default, the call.
 

@@ -2,7 +2,7 @@
 
 import astropy.units as u
 
-from ...core.cube import RampCube, rebuilt
+from ...core.cube import RampCube, rebuilt, state_of
 from ...io.calibrations import load_calibration
 from ...support import units
 from ...support.exceptions import SutrError
@@ -50,6 +50,8 @@ def gain_correct(
     for name, unit in (("read_noise", u.electron), ("dark_rate", units.RATE)):
         if (value := getattr(cube, name)) is not None:
             setattr(result, name, converted(cube, name, value, u.electron) * unit)
+    if in_adu and (level := state_of(cube).level) is not None:
+        state_of(result).level = converted(cube, "level", level * u.adu, u.electron)
     if cube.saturation is not None:
         result.saturation = saturation_level(cube, u.electron) * u.electron
     return finish(

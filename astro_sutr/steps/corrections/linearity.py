@@ -1,5 +1,6 @@
 """Correction of nonlinearity."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from ...core.cube import RampCube, rebuilt, state_of
-from ...io.calibrations import load_calibration
+from ...io.calibrations import load_calibration, response_map
+from ...io.instruments.products import Polynomial
 from ...kernels import bits
 from ...solvers.base.robust import median, thinned
 from ...solvers.base.stream import Block
@@ -17,7 +19,8 @@ from ...solvers.detector.saturation import level_at_reset
 from ...support import arguments, units
 from ...support.doubts import doubt
 from ...support.exceptions import SutrError
-from ...support.types import Keyword, Measured, Numbers, Path
+from ...support.paths import local
+from ...support.types import Keyword, Map, Numbers, Path
 from ..streams import (
     as_map,
     converted,
@@ -68,11 +71,40 @@ def _slope(c: np.ndarray, x: np.ndarray, response: bool) -> np.ndarray:
     return (value - x * rise) * (value * c[0] > 0)
 
 
+def _bias(cube: RampCube, bias: Any, raw: bool) -> np.ndarray:
+    """Return what to subtract from the cube's counts to get the polynomial's."""
+    removed = state_of(cube).level
+    if bias is None:
+        return -removed if raw and removed is not None else np.zeros(())
+    if isinstance(bias, str) and not os.path.lexists(local(bias)) and "." not in bias:
+        arguments.choice("bias", bias, ["extrapolate"])
+    offset = arguments.quantity("bias", load_calibration("bias", bias, cube), *units.COUNTS)
+    arguments.fits_pixels("bias", offset.shape, cube.shape[1:])
+    level = converted(cube, "bias", offset, cube.unit)
+    if removed is None:
+        return level
+    # A bias may have been measured before the reference correction or after it. The counts tell.
+    stream, times = judged_stream(cube), state_of(cube).reads.means
+    windows = stream.sample_windows()
+    reset = np.concatenate(
+        [one.ravel() for one in stream.map(lambda block: level_at_reset(block, times), windows)]
+    )
+
+    def distance(choice: np.ndarray) -> float:
+        return float(
+            median(
+                np.abs(reset - np.concatenate([as_map(cube, choice)[w].ravel() for w in windows]))
+            )
+        )
+
+    return min(level, level - removed, key=distance)
+
+
 def correct_linearity(
     cube: RampCube,
     coefficients: Numbers | Path,
     *,
-    bias: Measured | str | None = None,
+    bias: Map | None = None,
     response: bool = False,
     add_keyword: Keyword = True,
 ) -> RampCube:
@@ -87,10 +119,12 @@ def correct_linearity(
         The exposure, in the unit that the polynomial is for.
     coefficients : array-like or path-like
         Lowest power first: shape (terms,), (terms, outputs) for outputs side by
-        side, or (terms, ...) per pixel.
-    bias : `~astropy.units.Quantity` or "extrapolate", optional
+        side, or (terms, ...) per pixel. A pipeline's own file is read by its own conventions,
+        which include a default for ``bias`` and any level of saturation; see :doc:`/formats`.
+    bias : `~astropy.units.Quantity`, path-like or "extrapolate", optional
         The level at reset, scalar or per pixel; none by default. "extrapolate"
-        takes it from each pixel's first two usable reads.
+        takes it from each pixel's first two usable reads. After `subtract_reference`, a raw
+        level is lowered by what that took away.
     response : bool, optional
         If True, the polynomial is the detector's response, and the result is x
         divided by it. APOGEE's ``apDetector`` files have this form.
@@ -105,16 +139,12 @@ def correct_linearity(
         The read noise is left as it is.
     """
     cube, response = rebuilt(cube), arguments.switch("response", response)
-    maps = _coefficient_maps(cube, load_calibration("linearity", coefficients, cube))
-    stream = judged_stream(cube)
-    level = np.zeros(())
-    if isinstance(bias, str):
-        arguments.choice("bias", bias, ["extrapolate"])
-    elif bias is not None:
-        offset = arguments.quantity("bias", bias, *units.COUNTS)
-        arguments.fits_pixels("bias", offset.shape, cube.shape[1:])
-        level = converted(cube, "bias", offset, cube.unit)
-    zero = as_map(cube, level)
+    found = load_calibration("linearity", coefficients, cube)
+    found = found if isinstance(found, Polynomial) else Polynomial(found)
+    maps, bias = _coefficient_maps(cube, found.coefficients), found.bias if bias is None else bias
+    stream, own = judged_stream(cube), isinstance(bias, str) and bias == "extrapolate"
+    zero = as_map(cube, _bias(cube, None if own else bias, found.raw))
+    limit, shifted = None if found.limit is None else as_map(cube, found.limit), bool(np.any(zero))
     times = state_of(cube).reads.means
 
     typical = median(thinned(maps[min(int(not response), len(maps) - 1)]).ravel())
@@ -122,10 +152,14 @@ def correct_linearity(
 
     def stage(block: Block) -> None:
         x, c = block.reads, maps[:, *block.window]
-        if isinstance(bias, str):
+        if own:
             x -= level_at_reset(block, times)
-        elif bias is not None:
+        elif shifted:
             x -= zero[block.window]
+        if limit is not None and np.any(
+            full := (x >= limit[block.window]) & (block.flags & bits.UNUSABLE == 0)
+        ):
+            block.flags |= np.maximum.accumulate(full) * np.uint8(bits.SATURATED)
         value = _polynomial(c, x)
         # Only where it fails at a pixel's lowest or highest read need the others be tried.
         ends = np.array([np.fmin.reduce(x), np.fmax.reduce(x)])
@@ -156,6 +190,8 @@ def apply_linearity(cube: RampCube, options: Options) -> RampCube:
     asked: Any = options.linearity
     if asked is None and (known := state_of(cube).defaults.linearity) is not None:
         asked = asdict(known)
+        if isinstance(known.coefficients, str):
+            asked["coefficients"] = response_map(known.coefficients, cube)
     if isinstance(asked, Mapping) and not {"unit", "sha256"} & set(asked):  # as a record has
         return correct_linearity(cube, **arguments.keywords("linearity", asked, correct_linearity))
     return cube if asked is None or asked is False else correct_linearity(cube, asked)

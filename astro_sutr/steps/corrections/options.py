@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from ...core.cube import RampCube
 from ...core.detector import Detector
 from ...core.reduction import Reduction
 from ...support.types import Map, Mask, Meta, Normalization, Number, Numbers, Path
+
+Flats: TypeAlias = Numbers | Reduction | Path | Sequence[Numbers | Reduction | Path]
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Options:
     mask: Mask | Path | None = None
     gain: Map | None = None
     read_noise: Map | None = None
+    flat: Flats | None = None
     jumps: bool | Number = True
     lamp: bool | None = None
     stripes: bool | Mask | Path = False

@@ -69,6 +69,7 @@ def subtract_reference(
     SutrWarning
         If all four edges see light. Nothing is subtracted then.
     """
+    arguments.instance("cube", cube, RampCube)
     given = {"outputs": outputs, "border": border, "columns": columns, "arrangement": arrangement}
     return _subtract(cube, given, arguments.switch("rows", rows), add_keyword, asked=True)
 

@@ -98,7 +98,7 @@ def test_calibration_files_of_both_pipelines(full, tmp_path):
         saturation=tmp_path / "saturation_map_apo_chipG.h5",
     )
     assert (cube.read_noise[5, 5], cube.saturation[5, 5]) == (9 * u.adu, 45_000 * u.adu)
-    assert np.isnan(cube.read_noise[4, 4])
+    assert cube.read_noise[4, 4] == 9 * u.adu  # the median, as in the pipeline
 
 
 def test_a_raw_dark_gets_its_own_reference_correction(full):

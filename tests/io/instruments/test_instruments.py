@@ -103,7 +103,8 @@ def test_nirwals(tmp_path):
     cube = read(tmp_path / "N2025*")
     assert_array_equal(cube.data, data)
     assert cube.read_time.value == pytest.approx(0.728)
-    assert (cube.saturation, cube.gain) == (50_000 * u.adu, None)
+    assert cube.saturation == 50_000 * u.adu
+    assert (cube.gain.value.min(), cube.gain.value[0, 0]) == (1.535, 2.005)
 
 
 def test_spirou_and_nirps(tmp_path):

@@ -108,6 +108,65 @@ properties:
   traces:
     description: The traces that were used.
     tag: asdf://astro_sutr/tags/traces-2.*
+  photometry:
+    description: Each source's curve before it borrows from the field, and along its spectrum.
+    type: object
+    properties:
+      reads:
+        description: The reads between which these curves have their intervals.
+        tag: tag:stsci.edu:asdf/core/ndarray-1.*
+        ndim: 1
+      own:
+        type: object
+        properties:
+          b:
+            description: The curves; NaN where not measured.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+          variance:
+            description: Their variances.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+          mode_variance:
+            description: Those of their orthonormal cosine modes, without the constant.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+        required: [b, variance, mode_variance]
+        additionalProperties: false
+      colors:
+        description: |
+          At the place x in a spectrum, a curve gains the sum over k and m of
+          (P[k+1](x) - center[k]) terms[k, m] modes[m], with Legendre's polynomials P.
+        type: object
+        properties:
+          modes:
+            description: Shapes in time, which all sources share.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+          terms:
+            description: Each source's coefficients.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 3
+          variance:
+            description: Their variances.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 3
+          center:
+            description: The polynomials where the source has its own curve.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+        required: [modes, terms, variance, center]
+        additionalProperties: false
+      span:
+        description: The places x of the two ends of each trace.
+        tag: tag:stsci.edu:asdf/core/ndarray-1.*
+        ndim: 2
+      chromatic:
+        description: Where the rates were fitted with the colors.
+        tag: tag:stsci.edu:asdf/core/ndarray-1.*
+        ndim: 1
+    required: [reads, own, span, chromatic]
+    additionalProperties: false
   provenance:
     description: How the result came about.
     type: object

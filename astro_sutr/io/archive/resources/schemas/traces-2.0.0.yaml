@@ -65,6 +65,19 @@ properties:
     tag: tag:stsci.edu:asdf/core/ndarray-1.*
     ndim: 2
     datatype: float64
+  coordinates:
+    description: Right ascension and declination of each target (ICRS), in degrees.
+    tag: tag:stsci.edu:asdf/core/ndarray-1.*
+    ndim: 2
+    datatype: float64
+  names:
+    description: The name of each target.
+    type: array
+    items: {type: string}
+  source:
+    description: Traces with one label see the same light.
+    type: array
+    items: {type: [string, integer]}
   dispersion_axis:
     description: The image axis that spectra run along.
     enum: [0, 1]

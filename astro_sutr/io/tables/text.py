@@ -6,14 +6,14 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from ..support.exceptions import SutrError
+from ...support.exceptions import SutrError
 
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
 def decode(content: bytes) -> str:
-    """Return a file's text. The columns that matter are ASCII, so a wrong code page is harmless."""
+    """Return a file's text. What is not Unicode is taken for Windows-1252."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -54,9 +54,12 @@ def _rows_below(lines: list[str], start: int, delimiter: str, names: list[str]) 
 
 
 def read_columns(
-    string: str, is_header: Callable[[list[str]], bool]
+    string: str, is_header: Callable[[list[str]], bool], numbers: int
 ) -> tuple[list[str], Rows] | None:
-    """Return the names in the header row, and the rows below it with their line numbers."""
+    """Return the names in the header row, and the rows below it with their line numbers.
+
+    A row of data starts so many ``numbers`` with a digit.
+    """
     # A quoted field, such as a comment, can run over several lines.
     string = re.sub(
         r'(?<=[,;\t])"(?:[^"]|"")*"(?=[,;\t\n]|$)', lambda m: m[0].replace("\n", " "), string
@@ -67,7 +70,7 @@ def read_columns(
             if is_header(names := _cells(line.lstrip("# ").rstrip(), delimiter)):
                 # A title can hold the columns' names too, but text follows it, not numbers.
                 rows = _rows_below(lines[: start + 30], start, delimiter, names)
-                numeric = bool(rows) and sum(cell[:1].isdigit() for cell in rows[0][1]) >= 2
+                numeric = bool(rows) and sum(cell[:1].isdigit() for cell in rows[0][1]) >= numbers
                 candidates.append((not numeric, start if numeric else -start, delimiter, names))
                 break
     if not candidates:

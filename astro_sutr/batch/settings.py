@@ -1,0 +1,145 @@
+"""What a batch is to do, with file names that may differ from exposure to exposure."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..core.cube import RampCube
+from ..core.detector import Detector
+from ..core.persistence import Persistence
+from ..core.traces import Traces
+from ..io.exposures import Job
+from ..io.files import kind_of
+from ..io.fits.containers import expand, open_files
+from ..io.instruments.apogee_calibrations import chip_by_name, kind_by_name
+from ..support import arguments
+from ..support.arguments import is_path
+from ..support.exceptions import SutrError
+from ..support.paths import FIELD, examples, is_template, local
+from ..support.provenance import describe, file_checksum, text
+
+_WORDS = "model", "normalize", "instrument", "unit", "meta", "add_keyword"
+
+
+def _paths(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Return options with each path changed."""
+    if type(value) is dict:
+        return {k: item if k in _WORDS else _paths(item, change) for k, item in value.items()}
+    if type(value) is list:
+        return [change(item) if is_path(item) else item for item in value]
+    return change(value) if is_path(value) else value
+
+
+def absolute(options: Any) -> Any:
+    """Spell out the paths among the options, since a worker has a folder of its own."""
+    return _paths(
+        options,
+        lambda path: os.path.abspath(local(path)) if examples(path) or is_template(path) else path,
+    )
+
+
+def _filler(job: Job, instrument: str | None) -> Callable[[Any], Any]:
+    """Return what puts an exposure's stem and header values into a path."""
+
+    @cache
+    def header() -> Any:
+        if kind_of(job.paths[0]) is None:
+            return open_files(list(job.paths), instrument, None).header
+        return RampCube.read(job.paths[0]).meta
+
+    def value(match: re.Match[str]) -> str:
+        key = match[1].upper()
+        found = job.stem if key == "STEM" else header().get(key)
+        found = chip_by_name(job.paths[0]) if found is None and key == "CHIP" else found
+        if found is None:
+            raise SutrError(
+                f"its header has no {key}, for {text(match.string)}; name another keyword."
+            )
+        return str(found).strip().replace(os.sep, "_")
+
+    return lambda path: FIELD.sub(value, os.fspath(path)) if is_template(path) else path
+
+
+def _law(detector: Any) -> Persistence | None:
+    if detector is None or (is_path(detector) and kind_of(detector) != "asdf"):
+        return None
+    return arguments.stored("detector", detector, Detector).persistence
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that a worker needs beside the job. ``changes`` are still to be made to the traces."""
+
+    output: Path
+    traces: Any
+    changes: dict[str, Any]
+    read_options: dict[str, Any]
+    options: dict[str, Any]
+    overwrite: bool
+    instruments: list[dict[str, Any]]
+    max_memory: float
+    threads: int
+    persistence: bool
+    format: str
+    subtract_sky: bool
+
+    def loaded(self) -> "Settings":
+        """Return the settings with the traces read and changed, as far as their files are known."""
+        if self.traces is None or is_template(self.traces):
+            return self
+        later = {key: item for key, item in self.changes.items() if is_template(item)}
+        traces = arguments.stored("traces", self.traces, Traces)
+        now = {key: item for key, item in self.changes.items() if key not in later}
+        return replace(self, traces=traces.replace(**now) if now else traces, changes=later)
+
+    def of(self, job: Job) -> "Settings":
+        """Return the settings of one exposure."""
+        templates: list[bool] = []
+        parts = {
+            name: getattr(self, name) for name in ("traces", "changes", "read_options", "options")
+        }
+        _paths(parts, lambda path: templates.append(is_template(path)))
+        if not any(templates):
+            return self
+        return replace(
+            self, **_paths(parts, _filler(job, self.read_options.get("instrument")))
+        ).loaded()
+
+    @cached_property
+    def law(self) -> Persistence | None:
+        """The law of persistence that the batch is to apply by itself, of any one chip."""
+        detector: Any = self.options.get("detector")
+        if not self.persistence or self.options.get("previous") is not None:
+            return None
+        every = examples(detector) if is_template(detector) else [detector]
+        return next((law for law in map(_law, every) if law is not None), None)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of everything but the ramp that decides the result."""
+
+        def content(value: Any) -> Any:
+            if type(value) is dict:
+                return {text(k): content(item) for k, item in value.items() if item is not None}
+            if type(value) is list and any(map(is_path, value)):
+                return list(map(content, value))
+            if is_path(value) and os.path.isabs(value):
+                return [(file_checksum(one), kind_by_name(one)) for one in expand(value)]
+            return describe(value)
+
+        parts = [
+            __version__,
+            describe([self.traces, self.traces and self.traces.meta]),
+            content(self.read_options | {"integration": None}),
+            content(self.options),
+            self.instruments,
+            self.law is not None,
+        ]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,180 @@
+"""One exposure of a batch: where it goes, whether that is done already, and its row."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.cube import RampCube
+from ..core.reduction import Reduction, spectrum_arrays_of
+from ..io.export import ap2d, reduction, spectra
+from ..io.exposures import Job
+from ..io.instruments.apogee_calibrations import chip_by_name
+from ..steps.corrections.options import Options
+from ..steps.exposure import Exposure
+from ..steps.sky import net_arrays
+from ..support.arguments import is_path
+from ..support.doubts import doubt, note_doubts
+from ..support.exceptions import SutrError
+from ..support.provenance import file_checksum, text
+from .history import Taken, start_of, still_glowing
+from .settings import Settings
+
+Row = dict[str, Any]
+NET = "_skysub.fits"
+
+
+def row_for(job: Job, status: str, message: str = "", integration: int = 0) -> Row:
+    """Return a row of the summary with no results in it."""
+    results = {"archive": "", "model": "", "variability": np.nan, "chi2": np.nan}
+    return {
+        "input": text(job.paths[0]),
+        "integration": integration,
+        "status": status,
+        **results,
+        "message": message,
+    }
+
+
+def _existing(path: Path) -> Reduction | None:
+    try:
+        return Reduction.read(path)
+    except (SutrError, OSError):
+        return None
+
+
+def _destination(
+    job: Job, ending: str, output: Path, hashes: list[str]
+) -> tuple[Path, Reduction | None]:
+    """Return where the archive goes, never over that of another input, and what is there."""
+    unique, plain = (output / f"{stem}{ending}" for stem in (job.unique_stem, job.stem))
+    if unique.exists():
+        return unique, _existing(unique)
+    # Another FITS file of this name may be raw data, which --overwrite must not reach.
+    foreign = ending.endswith(".fits") and plain.exists() and not reduction.is_reduction(plain)
+    if foreign or str(plain) in job.paths:
+        return unique, None
+    old = _existing(plain) if plain.exists() else None
+    inputs = [] if old is None else old.provenance["inputs"]
+    records = [record for record in inputs if record.get("role") == "ramp"]
+    same_place = any(record["path"] == text(job.paths[0]) for record in records)
+    same_content = [record["sha256"] for record in records] == hashes
+    if same_place or (not job.shared and (same_content or not records)):
+        return plain, old
+    return unique, None
+
+
+class Task:
+    """One integration of a job, and the ``result`` that its archive holds already, if any."""
+
+    def __init__(
+        self, job: Job, settings: Settings, integration: int | None, history: list[Taken]
+    ) -> None:
+        self.job, self.history = job, history
+        self.settings = settings = settings.of(job)
+        self.integration = (
+            settings.read_options.get("integration") if integration is None else integration
+        )
+        hashes = [file_checksum(path) for path in job.paths]
+        ending = "" if self.integration is None else f"_int{self.integration:03d}"
+        ending += ".fits" if settings.format == "fits" else ".asdf"
+        self.path, result = _destination(job, ending, settings.output, hashes)
+        if result is None and self.path.exists() and not settings.overwrite:
+            raise SutrError(
+                f"{text(self.path)} is damaged or no archive; pass --overwrite to replace it."
+            )
+        self.result = None if settings.overwrite else result
+        self.reading: dict[str, Any] = settings.read_options | {"integration": self.integration}
+        self.options, self.undated = dict(settings.options), False
+        named = self.options.get("detector")
+        self.detector = str(named) if is_path(named) else "", chip_by_name(job.paths[0]) or ""
+        parts = [settings.fingerprint, hashes, self.integration]
+        if settings.law is not None:
+            start, own = (
+                start_of(job, self.reading),
+                [t for t in history if t.detector == self.detector],
+            )
+            earlier = [] if start is None else still_glowing(own, start, settings.law)
+            self.options["previous"], self.undated = [str(one) for one in earlier], start is None
+            parts.append([one.name for one in earlier])
+        self.fingerprint = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+        self.exposure: Exposure | None = None
+        self._heard: list[str] = []
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Keep every warning for the result, such as astropy's, instead of showing it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+        self._heard += [text(warning.message) for warning in caught]
+
+    def begin(self) -> None:
+        """Read and calibrate the exposure, and measure its sources."""
+        options = Options(**{k: item for k, item in self.options.items() if k != "add_keyword"})
+        with self.listening():
+            cube = RampCube.read(list(self.job.paths), **self.reading)
+            self.exposure = Exposure(cube, self.settings.traces, options)
+
+    def _reduced(self, exposure: Exposure) -> Reduction:
+        with self.listening():
+            result = exposure.finish(self.options.get("add_keyword", True))
+            if self.undated:
+                doubt("The exposure has no date, so no persistence was subtracted.")
+        result.warnings = list(dict.fromkeys([*result.warnings, *self._heard]))
+        for header in (result.image.meta, getattr(spectrum_arrays_of(result), "header", {})):
+            note_doubts(header, result.warnings)
+        result.provenance.update(fingerprint=self.fingerprint, warnings=list(result.warnings))
+        return result
+
+    def _export(self, result: Reduction, fresh: bool) -> None:
+        """Write what is made from the archive, unless it is there and the archive is as it was."""
+        settings = self.settings
+        if settings.format == "ap2d":
+            path = settings.output / ap2d.name_for(result, f"{self.path.stem}_ap2D.fits")
+            if fresh or not path.exists():
+                ap2d.write_ap2d(result, path, settings.overwrite)
+        if settings.subtract_sky and (fresh or not self._net.exists()):
+            with self.listening():
+                spectra.write_spectra(net_arrays(result), self._net, settings.overwrite)
+
+    @property
+    def _net(self) -> Path:
+        return self.path.with_name(self.path.stem + NET)
+
+    def finish(self) -> Row:
+        """Finish the reduction if it is needed, write its files, and return its row."""
+        result, fresh = self.result, self.result is None
+        if result is None:
+            assert self.exposure is not None
+            result, self.exposure = self._reduced(self.exposure), None
+            self.settings.output.mkdir(parents=True, exist_ok=True)
+            result.write(self.path, self.settings.overwrite)
+        self.result = self.exposure = None
+        if (curve := result.bvectors[0]).start is not None:
+            self.history.append(
+                Taken(self.path, curve.start + curve.intervals[-1, 1], self.detector)
+            )
+        if result.provenance.get("fingerprint") == self.fingerprint:
+            self._export(result, fresh)
+            status = "reduced" if fresh else "skipped"
+            message = " ".join(dict.fromkeys([*result.warnings, *self._heard]))
+        else:
+            status, message = (
+                "failed",
+                (
+                    f"{text(self.job.paths[0])}: {text(self.path)} was made from other data or "
+                    "options, or by another version; pass --overwrite to replace it."
+                ),
+            )
+        return row_for(self.job, status, message, self.integration or 0) | {
+            "archive": text(self.path.name),
+            "model": result.model,
+            "variability": result.image.meta.get("SUTRVAR", np.nan),
+            "chi2": result.image.meta.get("SUTRCHI2", np.nan),
+        }

@@ -1,0 +1,141 @@
+"""The subcommands that start from archives."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..batch.task import NET
+from ..core.detector import Detector
+from ..core.reduction import Reduction
+from ..io.archive.files import read_archive
+from ..io.export.lightcurves import write_light_curves
+from ..io.export.reduction import is_reduction
+from ..io.export.spectra import write_spectra
+from ..io.files import atomic, naming, one_line
+from ..io.fits.containers import expand
+from ..steps.lightcurves import join_light_curves
+from ..steps.sky import net_arrays
+from ..support import arguments
+from ..support.exceptions import SutrError
+from . import report
+from .options import PAGE, refuse_early, save_figure
+
+MOST_NAMED = 20
+
+
+def for_each(paths: list[Any], work: Callable[[Any], None]) -> int:
+    """Work on each file whatever becomes of the others, and return 1 if any failed."""
+    status = 0
+    for path in paths:
+        try:
+            work(path)
+        except (SutrError, OSError) as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            report("error", one_line(error))
+            status = 1
+    return status
+
+
+def _archives(args: Namespace) -> list[Path]:
+    """Return the archives, leaving out the sky-subtracted files that a pattern takes in too."""
+    paths = [Path(path) for pattern in args.archives for path in expand(pattern)]
+    return [path for path in paths if not path.name.endswith(NET)] or paths
+
+
+def _into(folder: str | None, archives: list[Path], ending: str) -> dict[Path, Path]:
+    """Return the file that each archive gives, in a folder or else beside it."""
+    paths = {one: Path(folder or one.parent) / (one.stem + ending) for one in archives}
+    if len(set(paths.values())) < len(paths):
+        raise SutrError("two archives have the same name; give each its own call, and its own -o.")
+    if folder:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    return paths
+
+
+def subtract_sky(args: Namespace) -> int:
+    """Write each archive's spectra without the sky."""
+    paths = _into(args.output, _archives(args), NET)
+
+    def work(archive: Path) -> None:
+        refuse_early(args, paths[archive])
+        result, marks = Reduction.read(archive), None
+        if args.fibers and result.traces is not None:
+            marks = result.traces.replace(fibers=args.fibers).sky
+        with naming(archive):
+            arrays = net_arrays(result, marks)
+        write_spectra(arrays, paths[archive], args.overwrite)
+        print(f"Wrote {paths[archive]}: {len(arrays.flux)} spectra")
+
+    return for_each(list(paths), work)
+
+
+def lightcurves(args: Namespace) -> None:
+    """Write the light curves of one exposure or of several, and name the stars that varied."""
+    path, archives = Path(args.output), _archives(args)
+    arguments.choice(f"the ending of {path}", path.suffix.lower(), [".ecsv", ".fits"])
+    refuse_early(args, path, *[args.plot] * bool(args.plot))
+    if len(archives) > 1:
+        table = join_light_curves(archives, levels=args.levels)
+    else:
+        with naming(archives[0]):
+            table = Reduction.read(archives[0]).light_curves()
+    write_light_curves(table, path, args.overwrite)
+    names, varied = table.meta.get("names"), np.flatnonzero(table.meta["varied"])
+    stars = [f"{j}" + ("" if names is None else f" ({names[j]})") for j in varied[:MOST_NAMED]]
+    count = np.isfinite(table["relative"]).any(axis=0).sum()
+    print(f"Wrote {path}: {len(table)} times, {count} stars measured, {len(varied)} varied", end="")
+    print(": " * bool(stars) + ", ".join(stars + ["..."] * (len(varied) > MOST_NAMED)))
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        from ..plots import plot_light_curves
+
+        figure = Figure(PAGE, layout="constrained")
+        plot_light_curves(table, ax=figure.add_subplot())
+        save_figure(figure, Path(args.plot), args.overwrite)
+        print(f"Wrote {args.plot}")
+
+
+def _sheet(archive: Path) -> Any:
+    from matplotlib.figure import Figure
+
+    from ..plots import detector_sheet, quality_sheet
+
+    item = (
+        Reduction.read(archive)
+        if is_reduction(archive)
+        else read_archive(archive, (Reduction, Detector))
+    )
+    draw: Any = quality_sheet if isinstance(item, Reduction) else detector_sheet
+    return draw(item, figure=Figure(PAGE, layout="constrained"))
+
+
+def plot(args: Namespace) -> int:
+    """Draw each archive's quality sheet: as files of their own, or as the pages of one PDF."""
+    archives, output = _archives(args), Path(args.output or ".")
+    if output.is_dir() or not output.suffix:
+        paths = _into(args.output, archives, ".png")
+    elif len(archives) == 1:
+        paths = {archives[0]: output}
+    elif output.suffix.lower() != ".pdf":
+        raise SutrError(f"{output} cannot hold {len(archives)} sheets; give -o a folder or a .pdf.")
+    else:
+        from matplotlib.backends.backend_pdf import PdfPages
+
+        with atomic(output, args.overwrite) as partial, PdfPages(partial) as pages:
+            status = for_each(archives, lambda archive: pages.savefig(_sheet(archive)))
+            if not (count := pages.get_pagecount()):
+                raise SutrError(f"{output} was not written, since no archive could be drawn.")
+        print(f"Wrote {output}: {count} pages")
+        return status
+
+    def work(archive: Path) -> None:
+        refuse_early(args, paths[archive])
+        save_figure(_sheet(archive), paths[archive], args.overwrite)
+        print(f"Wrote {paths[archive]}")
+
+    return for_each(archives, work)

@@ -1,0 +1,32 @@
+"""Light curves as ECSV or FITS."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import QTable, Table
+
+from ..files import atomic
+from .spectra import write_hdus
+
+
+def write_light_curves(curves: QTable, path: Path, overwrite: bool) -> None:
+    """Write a table of light curves. In FITS, what is known of each star is a second table."""
+    table = QTable(curves, copy=False)
+    if path.suffix.lower() == ".ecsv":
+        table.meta = {key: np.asarray(value).tolist() for key, value in curves.meta.items()}
+        with atomic(path, overwrite) as partial, open(partial, "w", encoding="utf-8") as file:
+            table.write(file, format="ascii.ecsv")
+        return
+    stars = Table({key: value.T for key, value in curves.meta.items() if np.ndim(value)})
+    if "names" in stars.colnames:
+        stars["names"] = np.char.encode(stars["names"], "ascii", "backslashreplace")
+    table.meta = {"EXTNAME": "CURVES"} | {
+        k.upper(): v for k, v in curves.meta.items() if not np.ndim(v)
+    }
+    table.write(content := io.BytesIO(), format="fits")
+    stars.meta["EXTNAME"] = "STARS"
+    write_hdus(
+        [*fits.HDUList.fromstring(content.getvalue()), fits.table_to_hdu(stars)], path, overwrite
+    )

@@ -1,0 +1,62 @@
+"""Our format in specutils' registry. Importing this registers it, and loads little else."""
+
+import os
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from astropy.io import fits, registry
+from specutils import Spectrum, SpectrumList
+
+NAME = "astro_sutr"
+PRIORITY = 100  # over specutils' own, some of which claim any FITS file
+
+
+def _file(source: Any) -> Any:
+    """Return the path of a file, which the registry may have opened."""
+    if isinstance(source, fits.HDUList):
+        return source.filename()
+    return source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+
+
+def _is_ours(kind: type, origin: str, path: Any, file: Any, *args: Any, **kwargs: Any) -> bool:
+    if origin == "write":  # specutils has writers of its own for a single spectrum.
+        return kind is SpectrumList and str(path).lower().endswith((".fits", ".fit", ".fts"))
+    try:
+        header = fits.getheader(os.path.abspath(path or _file(file or args[0])))
+    except (OSError, TypeError, ValueError, IndexError):
+        return False
+    return "SUTRSPEC" in header or "SUTRREDU" in header
+
+
+def _module() -> Any:
+    return import_module(".spectra", __package__)
+
+
+def read_list(source: Any) -> SpectrumList:
+    """Read all the spectra of a FITS file that astro_sutr wrote."""
+    return _module().read_spectra(_file(source)).to_list()
+
+
+def read_one(source: Any, fiber: int | None = None) -> Spectrum:
+    """Read a spectrum that astro_sutr wrote; ``fiber`` chooses among several."""
+    from ...support.exceptions import SutrError
+
+    if len(spectra := read_list(source)) > 1 and fiber is None:
+        raise SutrError(
+            f"{_file(source)} holds {len(spectra)} spectra; give fiber=, or use SpectrumList.read."
+        )
+    return spectra[fiber or 0]
+
+
+def write(spectra: Any, path: Any, overwrite: bool = False) -> None:
+    """Write spectra of one length, with their errors, masks, flags and header."""
+    module, single = _module(), isinstance(spectra, Spectrum)
+    arrays = module.SpectrumArrays.from_list([spectra] if single else spectra)
+    (module.write_spectrum if single else module.write_spectra)(arrays, path, overwrite)
+
+
+for _class, _reader in ((Spectrum, read_one), (SpectrumList, read_list)):
+    registry.register_reader(NAME, _class, _reader, priority=PRIORITY)
+    registry.register_writer(NAME, _class, write, priority=PRIORITY)
+    registry.register_identifier(NAME, _class, partial(_is_ours, _class))

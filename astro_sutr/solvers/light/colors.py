@@ -1,0 +1,117 @@
+"""How a source's curve changes along its spectrum.
+
+The change is a quadratic in the place x, from -1 to 1, times a few smooth modes in time. The first
+mode is the time itself, so that it alone moves the flux-weighted time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.special import chdtrc
+
+from ..base.curves import SIGNIFICANT
+from ..base.ramps import Pixels
+from ..base.robust import ratio
+from ..base.timing import Timing
+
+DEGREE, MODES = 2, 5
+WIDEST = 0.3  # the prior on any coefficient, which holds those that no bins decide
+FEWEST_SOURCES = 4  # to tell what they share from how they differ
+ROUNDS = 8  # in which the scatter between sources settles
+APART = 1e-5  # the probability below which a source does not follow the others
+LEAST_CHANGE = 0.002  # in b; less moves no rate by a hundredth of its error
+
+
+@dataclass
+class Colors:
+    """Each source's ``terms`` (sources, DEGREE, modes) with their ``variance``.
+
+    They multiply Legendre polynomials less their ``center``, at which the source's own curve is.
+    """
+
+    modes: np.ndarray
+    terms: np.ndarray
+    variance: np.ndarray
+    center: np.ndarray
+
+    @staticmethod
+    def unknown(count: int, timing: Timing, light: np.ndarray) -> "Colors":
+        """Start with the modes: orthonormal powers of the time, and the shape of the ``light``."""
+        root, time = np.sqrt(timing.weights), 2 * np.cumsum(timing.weights) - timing.weights - 1
+        shapes = np.insert(legvander(time, MODES - 1), 2, np.nan_to_num(light), axis=1)
+        modes = (np.linalg.qr(shapes * root[:, None])[0] / root[:, None]).T[1:]
+        size = count, DEGREE, len(modes)
+        return Colors(modes, np.zeros(size), np.full(size, WIDEST**2), np.zeros(size[:2]))
+
+    def take(self, index: np.ndarray) -> "Colors":
+        """Return those of some sources."""
+        return Colors(self.modes, self.terms[index], self.variance[index], self.center[index])
+
+    def factors(self, x: np.ndarray) -> np.ndarray:
+        """Return what multiplies the terms at places (sources, k), as (sources, k, DEGREE)."""
+        return legvander(x, DEGREE)[..., 1:] - self.center[:, None]
+
+    def change(self, factors: np.ndarray) -> np.ndarray:
+        """Return what is added to the curves for some `factors`, (sources, k, intervals)."""
+        return factors @ self.terms @ self.modes
+
+    def fit(
+        self, span: slice, pixels: Pixels, timing: Timing, b: np.ndarray, x: np.ndarray
+    ) -> None:
+        """Measure some sources, from their bins at ``x`` (sources, bins) and their curves."""
+        if not len(modes := self.modes):
+            return
+        usable, light, time = ~np.isnan(pixels.d), (b * timing.dt)[..., None], timing.dt.sum()
+        data = np.where(usable, pixels.d, 0)
+        rate = np.maximum(ratio(data.sum(axis=1), np.sum(usable * light, axis=1)), 0)[:, None]
+        read = np.sum(modes @ timing.read_covariance * modes, axis=1)[:, None]
+        gaps = 2 * np.sum(~usable, axis=1, keepdims=True)  # whose read noise does not cancel
+        variance = pixels.read_var[:, None] * (read + gaps) + pixels.dark[:, None] * time
+        variance += rate * (modes**2 @ np.abs(light))
+        y = modes @ (usable * (data - rate * light))
+        design, signal = legvander(x, DEGREE), rate * time
+        weight = signal**2 / variance
+        products = (design[..., None] * design[..., None, :]).reshape(*x.shape, -1)
+        gram = (weight @ products).reshape(*y.shape[:2], DEGREE + 1, -1)
+        inverse = np.linalg.inv(gram + np.eye(DEGREE + 1) / WIDEST**2)
+        terms = (inverse @ ((signal * y / variance) @ design)[..., None])[..., 0]
+        left = (y - signal * (terms @ np.swapaxes(design, 1, 2))) ** 2 / variance * (rate > 0)
+        dof = len(modes) * (np.count_nonzero(rate, axis=(1, 2)) - DEGREE - 1)
+        excess = np.maximum(ratio(left.sum(axis=(1, 2)), dof), 1)[:, None, None]
+        self.terms[span] = np.swapaxes(terms[..., 1:], 1, 2)
+        self.variance[span] = excess * np.swapaxes(np.diagonal(inverse, 0, 2, 3)[..., 1:], 1, 2)
+        self.center[span] = ratio(gram[:, 0, 0, 1:], gram[:, 0, 0, :1])
+
+    def widen(self, source: int, variance: np.ndarray) -> None:
+        """Add a ``variance`` (modes,) of a curve, which may differ along its spectrum."""
+        self.variance[source] += variance
+
+    def share(self, measured: np.ndarray) -> np.ndarray:
+        """Pull the terms toward those that the sources share; return where they are significant."""
+        terms, noise = self.terms * measured[:, None, None], self.variance.copy()
+        noise[~measured], dof = WIDEST**2, max(terms[0].size, 1)
+        significant = chdtrc(dof, np.sum(terms**2 / noise, axis=(1, 2))) < SIGNIFICANT
+        self.terms, self.variance = terms, noise
+        if measured.sum() >= FEWEST_SOURCES:
+            scatter, follows = np.zeros(terms.shape[1:]), measured
+            for _ in range(ROUNDS):
+                weight = follows[:, None, None] / (noise + scatter)
+                doubt = 1 / weight.sum(axis=0)
+                mean, information = (
+                    doubt * np.sum(weight * terms, axis=0),
+                    np.sum(weight**2, axis=0),
+                )
+                squares = (terms - mean) ** 2
+                surplus = squares / np.maximum(1 - weight * doubt, 1e-6) - noise
+                scatter = np.maximum(np.sum(weight**2 * surplus, axis=0) / information, 0)
+                chi2 = np.sum(squares / (noise + scatter + doubt), axis=(1, 2))
+                follows = measured & (chdtrc(dof, chi2) > APART)
+                follows = follows if 2 * follows.sum() > measured.sum() else measured
+            scatter = np.maximum(scatter, np.sqrt(0.5 / information))
+            trust = np.where((measured & ~follows)[:, None, None], 1, scatter / (scatter + noise))
+            self.terms = mean + trust * (terms - mean)
+            self.variance = trust * noise + (1 - trust) ** 2 * doubt
+            significant |= follows & (chdtrc(dof, np.sum(mean**2 / doubt)) < SIGNIFICANT**2)
+        size = np.abs(self.terms @ self.modes).max(axis=(1, 2))
+        return significant & (size > LEAST_CHANGE)

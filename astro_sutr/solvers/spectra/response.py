@@ -1,0 +1,62 @@
+"""What a flat says of pixels and of fibers."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..base.robust import median, quantile, ratio, thinned
+
+NEAR_ONE = 0.5, 2.0  # A pipeline's flat has its median in this range, and is taken as it is.
+LIT, LIT_SHARE = 0.9, 0.3  # a quantile, and the share of it from which a pixel counts as lit
+CONTRAST = 2.0  # of the traces over the gaps between them, in a flat taken through the fibers
+LAMP_COLUMNS = 31  # over which a lamp's spectrum is smooth
+DARKEST = 0.02  # of the usual response; a fiber or pixel with less has no useful light
+
+
+def level_of(flat: np.ndarray, counted: bool) -> float:
+    """Return what to divide a flat by: its lit pixels' median, unless it is normalized."""
+    values = thinned(flat).ravel()
+    level = float(median(np.where(values > LIT_SHARE * quantile(values, LIT), values, np.nan)))
+    return level if counted or not NEAR_ONE[0] <= level <= NEAR_ONE[1] else 1.0
+
+
+def shows_fibers(flat: np.ndarray, centers: np.ndarray) -> bool:
+    """Say whether a flat (rows, columns) is bright on the traces and dark beside them."""
+    columns = np.arange(flat.shape[1])[:: max(flat.shape[1] // 64, 1)]
+    centers = np.sort(centers[:, columns], axis=0)
+
+    def light(rows: np.ndarray) -> float:
+        inside = (rows >= 0) & (rows <= len(flat) - 1)
+        values = flat[np.rint(np.where(inside, rows, 0)).astype(int), columns]
+        return float(median(np.where(inside, values, np.nan).ravel()))
+
+    gaps = (centers[1:] + centers[:-1]) / 2
+    beside = light(gaps) if len(gaps) else float(median(thinned(flat).ravel()))
+    return light(centers) > CONTRAST * max(beside, 0)
+
+
+def relative_response(flux: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """Divide a lamp's spectra (fibers, columns) by the spectrum that they share along ``axis``."""
+    levels = median(flux)
+    lit = np.flatnonzero(levels > DARKEST * quantile(levels, LIT))
+    lamp = np.full(flux.shape, np.nan)
+    low, high = axis.min(axis=1), axis.max(axis=1)
+    left = np.ones(len(flux), bool)
+    # Fibers that cover the same range share a lamp; an echelle's orders do not.
+    while left.any():
+        middle = (low + high)[np.argmax(left)] / 2
+        group = left & (np.abs((low + high) / 2 - middle) <= (high - low) / 8)
+        left &= ~group
+        if not len(own := lit[group[lit]]):
+            continue
+        grid = np.linspace(low[group].min(), high[group].max(), flux.shape[1])
+        order = np.argsort(axis[own], axis=1)
+        shapes = [
+            np.interp(grid, axis[j, k], flux[j, k] / levels[j], np.nan, np.nan)
+            for j, k in zip(own, order, strict=True)
+        ]
+        shape = median(np.array(shapes), axis=0)
+        known = np.isfinite(shape)
+        sums = [uniform_filter1d(x, LAMP_COLUMNS) for x in (np.nan_to_num(shape), 1.0 * known)]
+        shape = ratio(*sums)[known] * median(levels[own])
+        lamp[group] = np.interp(axis[group], grid[known], shape)
+    return ratio(flux, lamp, np.nan)

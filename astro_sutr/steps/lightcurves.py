@@ -1,0 +1,128 @@
+"""Joining the light curves of several exposures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from astropy.time import Time
+
+from ..core.lightcurves import as_series
+from ..core.reduction import Reduction, spectrum_arrays_of
+from ..solvers.base.robust import MEDIAN_NOISE, median, ratio, spread
+from ..support import arguments
+from ..support.doubts import doubt
+from ..support.exceptions import SutrError
+from ..support.types import Path
+
+DETECTED = 10  # sigma, for a star's level to count among the comparison stars
+FEWEST_STARS = 3
+
+
+def _brightness(result: Reduction) -> np.ndarray:
+    """Return each fiber's light beyond the sky's continuum, and its error; NaN without spectra."""
+    if (arrays := spectrum_arrays_of(result)) is None or result.traces is None:
+        return np.full((2, len(result.bvectors)), np.nan)
+    flux, sky = (
+        np.where(arrays.mask, np.nan, arrays.flux),
+        result.traces.sky & ~result.traces.missing,
+    )
+    level = median(flux)
+    error = MEDIAN_NOISE * median(arrays.error) / np.sqrt(flux.shape[1])
+    return np.array([level - (median(level[sky]) if sky.any() else 0), error])
+
+
+def _levels(flux: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each star's level (exposures, stars) against the others, and its error."""
+    usual = median(flux, axis=0)
+    level, noise = ratio(flux, usual, np.nan), ratio(error, flux, np.nan)
+    good = np.where(noise < 1 / DETECTED, level, np.nan)
+    if np.isfinite(good).sum(axis=1).min() < FEWEST_STARS:
+        doubt("Too few stars have spectra in all the exposures, so each exposure has mean 1.")
+        return np.ones(flux.shape), np.zeros(flux.shape)
+    level = level / median(good)[:, None]
+    # Each star's own median is among its values, and hides some of their scatter.
+    changes = np.diff(np.where(np.isnan(good), np.nan, level), axis=0).ravel()
+    scatter = spread(changes) / np.sqrt(2)
+    mean = ratio(np.nansum(level, axis=0), np.isfinite(level).sum(axis=0), np.nan)
+    return np.where(level > 0, level / mean, np.nan), np.hypot(noise, scatter)
+
+
+def _columns(results: list[Reduction]) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Return where each exposure's fibers go among all the stars, or -1, and the stars' names."""
+    names: list[Any] = [getattr(result.traces, "names", None) for result in results]
+    if any(own is None for own in names) or all(np.array_equal(own, names[0]) for own in names):
+        if len(counts := {len(result.bvectors) for result in results}) > 1:
+            raise SutrError(
+                f"results have {sorted(counts)} fibers; give their traces names to match by."
+            )
+        return [np.arange(counts.pop())] * len(results), names[0]
+    every = {name: None for own in names for name in own.tolist() if name}
+    place = {name: k for k, name in enumerate(every)}
+    return [np.array([place.get(name, -1) for name in own]) for own in names], np.array(list(every))
+
+
+def join_light_curves(results: Sequence[Reduction | Path], *, levels: bool = True) -> QTable:
+    """Join the `Reduction.light_curves` of several exposures into one series.
+
+    Parameters
+    ----------
+    results : list of `Reduction` or path-like
+        Exposures of one chip, with their dates. Stars are matched by name if the traces
+        have names, and else by fiber.
+    levels : bool, optional
+        Whether each star keeps its changes between exposures, as its spectrum shows them against
+        the other stars'. Their scatter, which a new pointing makes large, is then in the errors.
+        Otherwise each exposure has mean 1.
+
+    Returns
+    -------
+    table : `~astropy.timeseries.TimeSeries`
+        In order of time, with the index of the ``exposure`` in ``results``. In ``meta``, ``varied``
+        marks stars that varied within any exposure, ``probability`` has shape (exposures, stars),
+        and ``names`` says which stars they are.
+    """
+    results = arguments.listed("results", results, Reduction)
+    tables, levels = (
+        [result.light_curves() for result in results],
+        arguments.switch("levels", levels),
+    )
+    if undated := [k for k, table in enumerate(tables) if "time" not in table.colnames]:
+        raise SutrError(f"results[{undated[0]}] has no date; reduce it from a cube with start=.")
+    times = Time(np.concatenate([table["time"] for table in tables]))
+    order, columns = (
+        times.argsort(),
+        {"exposure": np.repeat(np.arange(len(tables)), [len(t) for t in tables])},
+    )
+    if np.count_nonzero(np.diff(columns["exposure"][order])) >= len(tables):
+        raise SutrError("results overlap in time; give one chip of each exposure.")
+    places, names = _columns(results)
+
+    def arranged(k: int, values: np.ndarray) -> np.ndarray:
+        full = np.full((*values.shape[:-1], max(one.max() for one in places) + 2), np.nan)
+        full[..., places[k]] = values
+        return full[..., :-1]
+
+    def stacked(name: str) -> np.ndarray:
+        return np.concatenate(
+            [arranged(k, np.asarray(table[name])) for k, table in enumerate(tables)]
+        )
+
+    value, error = stacked("relative"), stacked("relative_error")
+    if levels and len(results) > 1:
+        light = np.array([arranged(k, _brightness(result)) for k, result in enumerate(results)])
+        level, unsure = (one[columns["exposure"]] for one in _levels(light[:, 0], light[:, 1]))
+        value, error = value * level, np.hypot(error, value * unsure) * level
+    for name in ("elapsed", "duration"):
+        columns[name] = np.concatenate([table[name] for table in tables])
+    columns |= {"relative": value, "relative_error": error}
+    found = {
+        key: np.array([arranged(k, t.meta[key]) for k, t in enumerate(tables)])
+        for key in ("varied", "probability")
+    }
+    meta = (
+        found
+        | {"varied": (found["varied"] == 1).any(axis=0)}
+        | ({} if names is None else {"names": names})
+    )
+    return as_series({name: one[order] for name, one in columns.items()}, times[order], meta)
