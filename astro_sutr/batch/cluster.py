@@ -8,8 +8,8 @@ from ..io.files import one_line
 from ..support.exceptions import SutrError
 from ..support.provenance import text
 from .history import Taken
+from .rows import Rows, row_for
 from .settings import Settings
-from .task import Row, row_for
 from .worker import reduce_chips
 
 
@@ -17,15 +17,13 @@ def _same(settings: Settings) -> Settings:
     return settings
 
 
-def _failed(jobs: list[Job], error: Exception) -> dict[Job, list[Row]]:
+def _failed(jobs: list[Job], error: Exception) -> Rows:
     return {
         job: [row_for(job, "failed", f"{text(job.paths[0])}: {one_line(error)}")] for job in jobs
     }
 
 
-def on_dask(
-    client: Any, groups: list[list[Job]], settings: Settings
-) -> Iterator[dict[Job, list[Row]]]:
+def on_dask(client: Any, groups: list[list[Job]], settings: Settings) -> Iterator[Rows]:
     """Yield each exposure's rows as it ends."""
     try:
         from distributed import Client, KilledWorker, as_completed
@@ -49,7 +47,7 @@ def on_dask(
         )
         return future
 
-    def alone(jobs: list[Job]) -> Iterator[dict[Job, list[Row]]]:
+    def alone(jobs: list[Job]) -> Iterator[Rows]:
         try:
             rows, history[:] = submit(jobs).result()
         except Exception as error:

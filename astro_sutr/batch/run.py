@@ -3,7 +3,7 @@
 import inspect
 import os
 import pathlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
@@ -14,6 +14,7 @@ from ..io.files import atomic, partial_pattern
 from ..io.instruments import table as instruments
 from ..steps.process import ramp_process
 from ..support import arguments
+from ..support.checksums import hash_ahead
 from ..support.config import conf
 from ..support.exceptions import SutrError
 from ..support.paths import is_template, local
@@ -21,8 +22,9 @@ from ..support.provenance import text
 from ..support.types import Meta, Path, Paths, TableLike
 from .cluster import on_dask
 from .history import Taken, in_time_order
+from .overlap import Overlap
+from .rows import Row, Rows, row_for
 from .settings import Settings, absolute
-from .task import Row, row_for
 from .worker import reduce_chips
 
 if TYPE_CHECKING:
@@ -32,11 +34,16 @@ if TYPE_CHECKING:
 SUMMARY = "summary.ecsv"
 
 
-def _here(groups: list[list[Job]], settings: Settings) -> Iterator[dict[Job, list[Row]]]:
+def _here(groups: list[list[Job]], settings: Settings, ended: Callable[[Rows], None]) -> None:
     history: list[Taken] = []
-    for jobs in groups:
-        rows, history = reduce_chips(jobs, settings, history)
-        yield rows
+    overlap = Overlap(ended)
+    try:
+        for jobs, later in zip(groups, [*groups[1:], []], strict=True):
+            hash_ahead([path for job in later for path in job.paths])
+            rows, history = reduce_chips(jobs, settings, history, overlap)
+            overlap.hold(rows)
+    finally:
+        overlap.settle()
 
 
 def _earlier_rows(path: pathlib.Path) -> list[Row]:
@@ -85,6 +92,7 @@ def reduce_files(
     refine: bool = False,
     format: str = "asdf",
     subtract_sky: bool = False,
+    compact: bool = False,
     report: Callable[[Row], object] | None = None,
     **options: Any,
 ) -> Table:
@@ -132,6 +140,8 @@ def reduce_files(
         pipeline's file beside the archive.
     subtract_sky : bool, optional
         Whether to write the spectra of `subtract_sky` too, as ``<stem>_skysub.fits``.
+    compact : bool, optional
+        Whether to write smaller archives; see `Reduction.write`.
     report : callable, optional
         Called with each row of the summary, as a dict, as soon as its exposure has ended.
     **options
@@ -164,7 +174,8 @@ def reduce_files(
         "refine": arguments.switch("refine", refine) or None,
     }
     changes = {name: item for name, item in changes.items() if item is not None}
-    needing = [*changes, *["subtract_sky"] * arguments.switch("subtract_sky", subtract_sky)]
+    subtract_sky = arguments.switch("subtract_sky", subtract_sky)
+    needing = [*changes, *["subtract_sky"] * subtract_sky]
     if traces is None and needing:
         raise SutrError(f"{needing[0]}= needs the fibers' traces; give traces=.")
     arguments.choice("format", format, ["asdf", "fits", "ap2d"])
@@ -182,7 +193,8 @@ def reduce_files(
         conf.threads,
         arguments.switch("persistence", persistence),
         format,
-        bool(subtract_sky),
+        subtract_sky,
+        arguments.switch("compact", compact),
     ).loaded()
     jobs = exposures_in(files, reading.get("instrument"))
     _earlier_rows(output / SUMMARY)  # Refuse another program's file before any work is done.
@@ -190,16 +202,24 @@ def reduce_files(
     together = arguments.switch("chips", chips) and traces is not None
     groups = chips_together(ordered) if together else [[job] for job in ordered]
     hidden = None if arguments.switch("progress", progress) and len(groups) > 1 else True
-    results = _here(groups, settings) if client is None else on_dask(client, groups, settings)
-    done: dict[Job, list[Row]] = {}
-    for ended in tqdm(results, total=len(groups), unit="exposure", disable=hidden):
-        done |= ended
-        rows = [row for job in jobs for row in done.get(job, [])]
+    done: Rows = {}
+
+    def ended(found: Rows) -> None:
+        done.update(found)
+        rows, own = ([row for job in jobs for row in one.get(job, [])] for one in (done, found))
         if len(jobs) > 1 or len(rows) > 1 or rows[0]["status"] != "failed":
-            _write_summary(rows, output / SUMMARY)
-            _sweep([row for own in ended.values() for row in own], output)
-        for row in (row for job in jobs for row in ended.get(job, [])):
-            if report is not None:
-                with tqdm.external_write_mode():
+            _write_summary(rows, settings.output / SUMMARY)
+            _sweep(own, settings.output)
+        bar.update()
+        if report is not None:
+            with tqdm.external_write_mode():
+                for row in own:
                     report(dict(row))
-    return Table(rows)
+
+    with tqdm(total=len(groups), unit="exposure", disable=hidden) as bar:
+        if client is None:
+            _here(groups, settings, ended)
+        else:
+            for found in on_dask(client, groups, settings):
+                ended(found)
+    return Table([row for job in jobs for row in done[job]])

@@ -21,9 +21,10 @@ from ..io.fits.containers import expand, open_files
 from ..io.instruments.apogee_calibrations import chip_by_name, kind_by_name
 from ..support import arguments
 from ..support.arguments import is_path
+from ..support.checksums import file_checksum
 from ..support.exceptions import SutrError
 from ..support.paths import FIELD, examples, is_template, local
-from ..support.provenance import describe, file_checksum, text
+from ..support.provenance import describe, text
 
 _WORDS = "model", "normalize", "instrument", "unit", "meta", "add_keyword"
 
@@ -89,6 +90,7 @@ class Settings:
     persistence: bool
     format: str
     subtract_sky: bool
+    compact: bool
 
     def loaded(self) -> "Settings":
         """Return the settings with the traces read and changed, as far as their files are known."""
@@ -141,5 +143,6 @@ class Settings:
             content(self.options),
             self.instruments,
             self.law is not None,
+            self.compact,
         ]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

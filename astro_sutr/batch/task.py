@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.cube import RampCube
-from ..core.reduction import Reduction, spectrum_arrays_of
+from ..core.reduction import Reduction, compacted, spectrum_arrays_of
 from ..io.export import ap2d, reduction, spectra
 from ..io.exposures import Job
 from ..io.instruments.apogee_calibrations import chip_by_name
@@ -19,26 +19,16 @@ from ..steps.corrections.options import Options
 from ..steps.exposure import Exposure
 from ..steps.sky import net_arrays
 from ..support.arguments import is_path
+from ..support.checksums import file_checksum
 from ..support.doubts import doubt, note_doubts
 from ..support.exceptions import SutrError
-from ..support.provenance import file_checksum, text
+from ..support.provenance import text
 from .history import Taken, start_of, still_glowing
+from .overlap import WORTHWHILE, Overlap
+from .rows import Row, row_for
 from .settings import Settings
 
-Row = dict[str, Any]
 NET = "_skysub.fits"
-
-
-def row_for(job: Job, status: str, message: str = "", integration: int = 0) -> Row:
-    """Return a row of the summary with no results in it."""
-    results = {"archive": "", "model": "", "variability": np.nan, "chi2": np.nan}
-    return {
-        "input": text(job.paths[0]),
-        "integration": integration,
-        "status": status,
-        **results,
-        "message": message,
-    }
 
 
 def _existing(path: Path) -> Reduction | None:
@@ -147,14 +137,18 @@ class Task:
     def _net(self) -> Path:
         return self.path.with_name(self.path.stem + NET)
 
-    def finish(self) -> Row:
+    def finish(self, overlap: Overlap | None) -> Row:
         """Finish the reduction if it is needed, write its files, and return its row."""
-        result, fresh = self.result, self.result is None
+        result, fresh, settings = self.result, self.result is None, self.settings
         if result is None:
             assert self.exposure is not None
             result, self.exposure = self._reduced(self.exposure), None
-            self.settings.output.mkdir(parents=True, exist_ok=True)
-            result.write(self.path, self.settings.overwrite)
+            settings.output.mkdir(parents=True, exist_ok=True)
+            # The next exposure may need this archive, and astropy's FITS writer is for one thread.
+            plain = settings.format == "asdf" and not (settings.law or settings.subtract_sky)
+            overlap = overlap if plain and result.image.size >= WORTHWHILE else None
+            if overlap is None:
+                result.write(self.path, settings.overwrite, compact=settings.compact)
         self.result = self.exposure = None
         if (curve := result.bvectors[0]).start is not None:
             self.history.append(
@@ -172,9 +166,13 @@ class Task:
                     "options, or by another version; pass --overwrite to replace it."
                 ),
             )
-        return row_for(self.job, status, message, self.integration or 0) | {
+        row = row_for(self.job, status, message, self.integration or 0) | {
             "archive": text(self.path.name),
             "model": result.model,
             "variability": result.image.meta.get("SUTRVAR", np.nan),
             "chi2": result.image.meta.get("SUTRCHI2", np.nan),
         }
+        if fresh and overlap is not None:
+            stored = compacted(result) if settings.compact else result
+            overlap.write(self.job, row, stored, self.path, settings.overwrite)
+        return row

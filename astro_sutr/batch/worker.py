@@ -14,17 +14,23 @@ from ..support.exceptions import SutrError
 from ..support.provenance import text
 from ..support.working import within_memory
 from .history import Taken
+from .overlap import Overlap
+from .rows import Rows, row_for
 from .settings import Settings
-from .task import Row, Task, row_for
+from .task import Task
 
 # One exposure already uses every core, and Python's warning filters are process-wide.
-_one_at_a_time = threading.Lock()
+_one_at_a_time = threading.RLock()
 
 
 def _reduce(
-    jobs: list[Job], settings: Settings, integration: int | None, history: list[Taken]
-) -> dict[Job, list[Row]]:
-    rows: dict[Job, list[Row]] = {}
+    jobs: list[Job],
+    settings: Settings,
+    integration: int | None,
+    history: list[Taken],
+    overlap: Overlap | None,
+) -> Rows:
+    rows: Rows = {}
     tasks: dict[Job, Task] = {}
     several: dict[Job, int] = {}
 
@@ -55,17 +61,24 @@ def _reduce(
             with next(iter(tasks.values())).listening():
                 join(chips)
         del chips
+    if overlap is not None:
+        overlap.settle()
     for job in list(tasks):
         with attempt(job):
-            rows[job] = [tasks[job].finish()]
+            rows[job] = [tasks[job].finish(overlap)]
     for job, count in several.items():
-        rows[job] = [row for k in range(count) for row in _reduce([job], settings, k, history)[job]]
+        rows[job] = [
+            row for k in range(count) for row in _reduce([job], settings, k, history, overlap)[job]
+        ]
     return rows
 
 
 def reduce_chips(
-    jobs: list[Job], settings: Settings, history: Sequence[Taken] = ()
-) -> tuple[dict[Job, list[Row]], list[Taken]]:
+    jobs: list[Job],
+    settings: Settings,
+    history: Sequence[Taken] = (),
+    overlap: Overlap | None = None,
+) -> tuple[Rows, list[Taken]]:
     """Reduce every integration of an exposure's chips; a failure becomes a row, not an error.
 
     Also returns the ``history`` of the batch, with this exposure added.
@@ -79,4 +92,4 @@ def reduce_chips(
         for entry in settings.instruments:
             if entry not in instruments.added():
                 instruments.register_instrument(entry)
-        return _reduce(jobs, settings, None, history), history
+        return _reduce(jobs, settings, None, history, overlap), history

@@ -1,5 +1,6 @@
 """The ``astro-sutr`` command. Only argparse loads before the arguments are understood."""
 
+import gc
 import os
 import signal
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from ..support.checksums import hash_ahead
 from .parser import build_parser
 from .wording import for_terminal
 
@@ -21,6 +23,16 @@ def report(kind: str, message: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = build_parser().parse_args(arguments)
+    if args.command == "reduce":
+        hash_ahead(args.files[:1])
+    # What loads now lives until the end, so looking for garbage in it only costs time.
+    collecting = arguments is None and gc.isenabled()
+    if collecting:
+        gc.disable()
+    commands = import_module(".commands", __name__)
+    if collecting:
+        gc.freeze()
+        gc.enable()
     from ..io.files import one_line
     from ..support.exceptions import SutrError
 
@@ -33,10 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            return int(
-                getattr(import_module(".commands", __name__), args.command.replace("-", "_"))(args)
-                or 0
-            )
+            return int(getattr(commands, args.command.replace("-", "_"))(args) or 0)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -137,9 +137,11 @@ def reduce(args: Namespace) -> int:
         for name in ("traces", "wavelength", "fibers", "regions")
     }
     flats = [existing("--flat", path) for path in args.flat or []]
-    names = "persistence adapt scattered overwrite model normalize refine chips format subtract_sky"
+    names = "persistence adapt scattered overwrite model normalize refine chips format compact"
     with exposure_options(args) as (reading, processing):
-        processing |= files | {name: getattr(args, name) for name in names.split()}
+        processing |= files | {
+            name: getattr(args, name) for name in (*names.split(), "subtract_sky")
+        }
         summary = reduce_files(
             args.files,
             args.output,

@@ -162,6 +162,7 @@ def build_parsers() -> dict[str, argparse.ArgumentParser]:
         help="flat of the pixels, or a reduced flat through the fibers; give it twice for both",
     )
     add("--subtract-sky", action="store_true", help="also write STEM_skysub.fits")
+    add("--compact", action="store_true", help="store single precision, and no chi2 or dof")
     add("--no-chips", dest="chips", action="store_false", help="measure each chip by itself")
     add(
         "--model",

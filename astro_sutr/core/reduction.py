@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -82,7 +83,9 @@ class Reduction:
         if not isinstance(warnings, str | list | tuple):
             warnings = arguments.listed("warnings", warnings, str)
         self.warnings = [warnings] if isinstance(warnings, str) else list(map(text, warnings))
-        self.photometry = photometry and arguments.instance("photometry", photometry, Photometry)
+        self.photometry = (
+            None if photometry is None else arguments.instance("photometry", photometry, Photometry)
+        )
         if photometry is not None and len(photometry.chromatic) != len(self.bvectors):
             raise SutrError("photometry is for other curves than bvectors; take both from one fit.")
 
@@ -217,7 +220,14 @@ class Reduction:
         """
         return stored.read(cls, arguments.path("path", path), format)
 
-    def write(self, path: Path, overwrite: bool = False, *, format: str | None = None) -> None:
+    def write(
+        self,
+        path: Path,
+        overwrite: bool = False,
+        *,
+        format: str | None = None,
+        compact: bool = False,
+    ) -> None:
         """Write the result. The file appears whole or not at all; see :doc:`/outputs`.
 
         Parameters
@@ -229,8 +239,26 @@ class Reduction:
         format : {"asdf", "fits", "ap2d"}, optional
             By default FITS for a name that ends in ``.fits``, and else ASDF. Both hold
             everything. ``"ap2d"`` is the image alone, as APOGEE's pipeline takes it.
+        compact : bool, optional
+            Whether to store the rates, the spectra and their errors in single precision, and to
+            leave out the image's ``chi2`` and ``dof``.
         """
-        stored.write(self, path, format, overwrite=overwrite)
+        result = compacted(self) if arguments.switch("compact", compact) else self
+        stored.write(result, path, format, overwrite=overwrite)
+
+
+def compacted(result: Reduction) -> Reduction:
+    """Return a reduction in single precision, without the image's chi-squared."""
+    new, image, arrays = copy.copy(result), result.image, spectrum_arrays_of(result)
+    error = image.uncertainty and type(image.uncertainty)(
+        image.uncertainty.array.astype(np.float32), unit=image.uncertainty.unit, copy=False
+    )
+    rest = {name: getattr(image, name) for name in ("unit", "mask", "flags", "meta", "wcs")}
+    new.image = RateImage(image.data.astype(np.float32), uncertainty=error, **rest)
+    if arrays is not None:
+        flux, error = (one.astype(np.float32) for one in (arrays.flux, arrays.error))
+        vars(new)["_spectra"] = replace(arrays, flux=flux, error=error)
+    return new
 
 
 def spectrum_arrays_of(result: Reduction) -> SpectrumArrays | None:

@@ -204,10 +204,15 @@ class Traces:
 
     def _labels(self, name: str, labels: Any) -> np.ndarray:
         """Return text, which is empty where it is masked, or whole numbers."""
-        if np.asarray(labels).dtype.kind in "USO" and all(
-            isinstance(one, str | bytes) or one is np.ma.masked for one in np.ma.atleast_1d(labels)
+        items = (
+            list(labels)
+            if np.iterable(labels) and not isinstance(labels, str | bytes)
+            else [labels]
+        )
+        if any(isinstance(one, str | bytes) for one in items) and all(
+            isinstance(one, str | bytes) or one is np.ma.masked for one in items
         ):
-            array = np.array([text(one) for one in np.ma.filled(np.ma.atleast_1d(labels), "")])
+            array = np.array(["" if one is np.ma.masked else text(one) for one in items])
         else:
             array, hidden = arguments.labels(name, labels)
             if hidden is not None:

@@ -4,44 +4,59 @@ import numpy as np
 
 from .bits import MASKED, NO_DATA, SATURATED, STEPS, UNUSABLE
 from .jit import kernel
+from .lanes import WIDE, like, load_wide, some_of, sqrt, store, where
+from .tiles import aligned, positive, put_wide, step_wide, take_wide
 
 # No detector counts this high, and sums of squares of smaller values fit in single precision.
 HUGE = 1e15
 
 GROSS_SIGMA = 5.0  # beyond the most light that an interval can have, for a hit
+SPIKE = 5.0  # sigma of a difference
 LEAST_REST = 1.5  # intervals must be left to judge that by
 
 
 @kernel
-def difference(reads: np.ndarray, flags: np.ndarray, out: np.ndarray, union: np.ndarray) -> None:
-    """Fill ``out`` (reads - 1, pixels) and OR each pixel's flags into ``union``."""
+def difference(
+    reads: np.ndarray, flags: np.ndarray, offsets: np.ndarray, out: np.ndarray, union: np.ndarray
+) -> None:
+    """Fill ``out`` (reads - 1, pixels), less ``offsets``; OR the reads' flags into ``union``."""
     count, pixels = reads.shape
     for i in range(count):
         row = flags[i]
         for p in range(pixels):
             union[p] |= row[p]
-    flagged = 0
-    for p in range(pixels):
-        flagged |= union[p]
+    flagged = np.flatnonzero(union & (UNUSABLE | STEPS))
 
     for i in range(count - 1):
-        earlier, later, result = reads[i], reads[i + 1], out[i]
-        lost = 0
+        earlier, later, result, offset = reads[i], reads[i + 1], out[i], offsets[i]
+        lost = False
         for p in range(pixels):
             value = np.float64(later[p]) - np.float64(earlier[p])
-            result[p] = value
-            lost += not abs(value) < HUGE
+            result[p] = value - offset
+            lost |= not abs(value) < HUGE
         before, after = flags[i], flags[i + 1]
         if lost:
             for p in range(pixels):
-                if not abs(result[p]) < HUGE:
+                if not abs(np.float64(later[p]) - np.float64(earlier[p])) < HUGE:
                     result[p] = np.nan
                     if not (before[p] | after[p]) & UNUSABLE:
                         union[p] |= MASKED
-        if flagged:
-            for p in range(pixels):
-                bad = (before[p] & UNUSABLE) | (after[p] & (UNUSABLE | STEPS))
-                result[p] = np.nan if bad else result[p]
+        for q in flagged:
+            if (before[q] & UNUSABLE) | (after[q] & (UNUSABLE | STEPS)):
+                result[q] = np.nan
+
+
+@kernel
+def irregular(reads: np.ndarray, flags: np.ndarray, union: np.ndarray) -> np.ndarray:
+    """OR each pixel's flags into ``union``; return the pixels that may lack a difference."""
+    count, pixels = reads.shape
+    wild, limit = np.zeros(pixels, np.uint8), reads.dtype.type(HUGE / 2)
+    for i in range(count):
+        row, marks = reads[i], flags[i]
+        for p in range(pixels):
+            union[p] |= marks[p]
+            wild[p] |= not abs(row[p]) < limit
+    return np.flatnonzero(wild | (union & (UNUSABLE | STEPS)))
 
 
 @kernel
@@ -73,65 +88,109 @@ def first_saturated(
 
 
 @kernel
-def plain_rate(d: np.ndarray, dt: np.ndarray, out: np.ndarray) -> None:
+def plain_rate(d: np.ndarray, dt: np.ndarray, out: np.ndarray, offsets: np.ndarray | None) -> None:
     """Fill ``out`` (2, pixels) with the sum of the usable differences, and their time."""
-    total, time = out[0], out[1]
-    out[:] = 0.0
-    for i in range(len(d)):
-        row, step = d[i], dt[i]
-        for p in range(len(row)):
-            usable = row[p] == row[p]
-            total[p] += row[p] if usable else 0.0
-            time[p] += step if usable else 0.0
+    count, pixels = len(dt), d.shape[1]
+    every, spare = np.arange(pixels), np.empty(WIDE)
+    for start in range(0, pixels, WIDE):
+        some = every[start : start + WIDE]
+        total = time = like(0.0, load_wide(spare, 0))
+        for i in range(count):
+            value = step_wide(d, i, offsets, some, spare)
+            total += where(value == value, value, 0.0)
+            time += where(value == value, like(dt[i], value), 0.0)
+        put_wide(out, some, spare, (total, time))
 
 
 @kernel
-def mean_rate(
-    d: np.ndarray, dt: np.ndarray, read_var: np.ndarray, light: np.ndarray, sums: np.ndarray
+def first_look(
+    d: np.ndarray,
+    read_var: np.ndarray,
+    dark: np.ndarray,
+    clock: np.ndarray,
+    out: np.ndarray,
+    offsets: np.ndarray | None,
 ) -> None:
-    """Turn the ``sums`` of `plain_rate` into the mean rate and the time that went into it.
+    """Fill ``out`` (6, pixels) with rates that hold for any light curve.
 
-    The mean holds for any light curve. A pixel's largest difference is left out, and
-    set to NaN, when it is far above ``light`` (the field's rough b) times the others' mean.
+    They are the plain mean and its time; the same without a gross hit; the mean without the
+    difference that stands out most; and that one's error. ``clock`` (4, differences) has the
+    durations, a bound on b, the usual light per unit of rate, and a 1 where a hit inside a group
+    would spoil the difference before too.
     """
-    count, pixels = d.shape
-    total, time = sums[0], sums[1]
-    peak, peak_at = np.full(pixels, -np.inf), np.zeros(pixels, np.int64)
-    for i in range(count):
-        row, scale = d[i], 1.0 / (dt[i] * max(light[i], 1.0))
-        for p in range(pixels):
-            higher = row[p] * scale > peak[p]
-            peak_at[p] = i if higher else peak_at[p]
-            peak[p] = row[p] * scale if higher else peak[p]
-    for p in range(pixels):
-        i = peak_at[p]
-        top, rest = d[i, p], time[p] - dt[i]
-        if rest > LEAST_REST * dt[i]:
-            expected = max(total[p] - top, 0.0) / rest * dt[i] * (2.0 * max(light[i], 1.0) + 1.0)
-            if top > expected + GROSS_SIGMA * np.sqrt(2.0 * read_var[p] + expected):
-                total[p] -= top
-                time[p], d[i, p] = rest, np.nan
-        total[p] = total[p] / time[p] if time[p] > 0.0 else 0.0
+    count, pixels = clock.shape[1], d.shape[1]
+    dt, bound, usual, paired = clock[0], np.maximum(clock[1], 1.0), clock[2], clock[3]
+    step, scales, room = dt.mean(), 1.0 / (dt * bound), dt * (2.0 * bound + 1.0)
+    shortest, longest, lost = dt.min(), (dt * bound).max(), step * (1.0 + paired.max())
+    every, spare = np.arange(pixels), np.empty(WIDE)
+    tile = aligned(count * WIDE, np.float64)
+    for start in range(0, pixels, WIDE):
+        some = every[start : start + WIDE]
+        total = time = place = zero = like(0.0, load_wide(tile, 0))
+        peak = like(-np.inf, zero)
+        for i in range(count):
+            value = step_wide(d, i, offsets, some, spare)
+            store(tile, i * WIDE, value)
+            total += where(value == value, value, 0.0)
+            time += where(value == value, like(dt[i], value), 0.0)
+            higher = value * scales[i] > peak
+            peak, place = where(higher, value * scales[i], peak), where(higher, i, place)
+        plain, whole = total / time, time
+        read, top = take_wide(read_var, 0, some, spare), zero
+        # Few tiles have a pixel that could be far above the light of its other intervals.
+        if some_of(peak * longest > GROSS_SIGMA * sqrt(read * 2.0)):
+            length = most = zero
+            for i in range(count):
+                here = place == i
+                top = where(here, load_wide(tile, i * WIDE), top)
+                length, most = where(here, dt[i], length), where(here, room[i], most)
+            rest = time - length
+            expected = positive(total - top) / rest * most
+            gross = (rest > length * LEAST_REST) & (
+                top > expected + sqrt(read * 2.0 + expected) * GROSS_SIGMA
+            )
+            total, time = where(gross, total - top, total), where(gross, rest, time)
+            place = where(gross, place, -1.0)
+        else:
+            place = zero - 1.0
+        mean, spike, before = where(time > 0.0, total / time, 0.0), zero, zero
+        for i in range(count if count > 2 else 0):
+            excess = where(place == i, 0.0, positive(load_wide(tile, i * WIDE) - mean * usual[i]))
+            both, before = excess + before * paired[i], excess
+            spike = where(both > spike, both, spike)
+        photons = positive(mean) + positive(0.0 - mean) + take_wide(dark, 0, some, spare)
+        spike = where(spike * spike > (read * 2.0 + photons * step) * SPIKE**2, spike, 0.0)
+        spent = where(time > shortest, time, shortest)
+        lasting = mean - spike / where(spent - lost > step, spent - lost, step)
+        noise = sqrt((read * 2.0 / spent + photons) / spent)
+        put_wide(out, some, spare, (plain, whole, mean, time, lasting, noise))
 
 
 @kernel
-def largest_spike(
-    d: np.ndarray, light: np.ndarray, paired: np.ndarray, rate: np.ndarray, out: np.ndarray
+def store_scores(
+    fit: np.ndarray,
+    sums: np.ndarray,
+    read_var: np.ndarray,
+    dark: np.ndarray,
+    limits: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Fill ``out`` with the most by which a difference exceeds ``rate * light``.
+    """Fill ``out`` (2, pixels) with the plain mean, and a ``fit``'s distance from it in steps.
 
-    Where ``paired``, the difference before counts too, as a hit inside a group spoils both.
+    ``sums`` are those of `plain_rate`. ``limits`` holds the read variances in the plain sum, the
+    harmless share of the fit's variance, the step, the most steps, and the drop of a jump.
     """
-    count, pixels = d.shape
-    before = np.zeros(pixels)
-    out[:] = 0.0
-    for i in range(count):
-        row, share = d[i], 1.0 if paired[i] else 0.0
-        for p in range(pixels):
-            excess = row[p] - rate[p] * light[i]
-            excess = excess if excess > 0.0 else 0.0
-            both = excess + share * before[p]
-            out[p], before[p] = both if both > out[p] else out[p], excess
+    ends, harmless, step, most, jump = limits
+    longest = sums[1].max()
+    for p in range(len(dark)):
+        total, time, square = sums[0, p], sums[1, p], fit[1, p] ** 2
+        variance = (read_var[p] * ends + abs(total) + dark[p] * time) / time**2
+        out[0, p] = mean = total / time
+        score = (fit[0, p] - mean) / (
+            step * np.sqrt(max(variance - square, 0.0) + harmless * square)
+        )
+        telling = (time >= longest) & (not fit[4, p] > jump) & (score == score)
+        out[1, p] = np.rint(min(max(score, -most), most)) if telling else 0.0
 
 
 @kernel
@@ -161,13 +220,3 @@ def store_fits(
         spare = (not mask[p]) & (out[3, p] > 1e-6)
         dof[p] = out[3, p] if spare else 0.0
         chi2[p] = np.nan if mask[p] else (max(out[2, p], 0.0) if spare else 0.0)
-
-
-@kernel
-def subtract_cells(reads: np.ndarray, values: np.ndarray, cell: np.ndarray) -> None:
-    """Do ``reads -= values[:, :, cell]`` for arrays (reads, rows, ...)."""
-    for i in range(reads.shape[0]):
-        for y in range(reads.shape[1]):
-            row, offsets = reads[i, y], values[i, y]
-            for x in range(len(row)):
-                row[x] -= offsets[cell[x]]

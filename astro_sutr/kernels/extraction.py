@@ -7,7 +7,7 @@ at ``starts`` (columns, fibers). Fibers are in order of increasing row.
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, summing_kernel
 
 TELLING = 0.02  # of a profile in a pixel, for its flags to go to the spectrum
 LEAST_NOISE = 0.5  # of a pixel's variance is kept, whatever the model says
@@ -79,7 +79,7 @@ def fiber_weights(
             sums[0, x, j], sums[1, x, j], sums[2, x, j] = response, signal, variance
 
 
-@kernel
+@summing_kernel
 def _solve_column(
     starts: np.ndarray,
     profiles: np.ndarray,
@@ -90,29 +90,34 @@ def _solve_column(
 ) -> None:
     """Fit all fibers of one column, leaving the banded LDL' (1/D first) in ``band``."""
     fibers, width = profiles.shape
-    rows, reach = len(data), band.shape[1]
+    rows, reach, flat, weighted = len(data), band.shape[1], profiles.reshape(-1), np.empty(width)
+    scaled = np.empty(reach)  # a row of L, times D
     for j in range(fibers):
         start = starts[j]
         first, last = max(start, 0), min(start + width, rows)
         total, own = 0.0, 0.0
-        for y in range(first, last):
-            w = profiles[j, y - start] * ivar[y]
-            total += w * data[y]
-            own += w * profiles[j, y - start]
+        # Unsigned indices need no test for wrapping, so these loops become vectors.
+        at, y = np.uint64(j * width + first - start), np.uint64(first)
+        for q in range(np.uint64(max(last - first, 0))):
+            weighted[q] = w = flat[at + q] * ivar[y + q]
+            total += w * data[y + q]
+            own += w * flat[at + q]
         band[j, 0] = own
         for k in range(1, reach):
             overlap = 0.0
             if k <= j:
                 shift = starts[j - k]
-                for y in range(max(first, shift), min(last, shift + width)):
-                    overlap += profiles[j, y - start] * ivar[y] * profiles[j - k, y - shift]
+                low = max(first, shift)
+                at, y = np.uint64((j - k) * width + low - shift), np.uint64(low - first)
+                for q in range(np.uint64(max(min(last, shift + width) - low, 0))):
+                    overlap += weighted[y + q] * flat[at + q]
             band[j, k] = overlap
         pivot = own
         for k in range(min(reach - 1, j), 0, -1):
             value = band[j, k]
             for m in range(k + 1, min(reach, j + 1)):
-                if band[j - m, 0] > 0.0:
-                    value -= band[j, m] * band[j - k, m - k] / band[j - m, 0]
+                value -= scaled[m] * band[j - k, m - k]
+            scaled[k] = value * (band[j - k, 0] > 0.0)
             band[j, k] = value * band[j - k, 0]
             pivot -= band[j, k] * value
             total -= band[j, k] * flux[j - k]
@@ -124,6 +129,20 @@ def _solve_column(
         for k in range(1, min(reach, fibers - j)):
             total -= band[j + k, k] * flux[j + k]
         flux[j] = total
+
+
+@kernel
+def _model_column(
+    starts: np.ndarray, profiles: np.ndarray, flux: np.ndarray, model: np.ndarray
+) -> None:
+    """Fill ``model`` with the light of one column's fibers."""
+    model[:] = 0.0
+    width, flat = profiles.shape[1], profiles.reshape(-1)
+    for j in range(len(starts)):
+        first, last, light = max(starts[j], 0), min(starts[j] + width, len(model)), flux[j]
+        at, y = np.uint64(j * width + first - starts[j]), np.uint64(first)
+        for q in range(np.uint64(max(last - first, 0))):
+            model[y + q] += light * flat[at + q]
 
 
 @kernel
@@ -153,15 +172,15 @@ def extract(
         flux, observed, noise = out[0, x], data[x], variance[x]
         for y in range(rows):
             ivar[y] = 1.0 / noise[y]
-            model[y] = 0.0
         _solve_column(starts[x], profiles[x], observed, ivar, band, flux)
+        _model_column(starts[x], profiles[x], flux, model)
         for j in range(fibers):
             start, share, seen = starts[x, j], 0.0, 0
-            for y in range(max(start, 0), min(start + width, rows)):
-                value = profiles[x, j, y - start]
-                model[y] += flux[j] * value
-                share += value if ivar[y] > 0.0 else 0.0
-                seen |= flags[x, y] if value > TELLING else 0
+            at, row = np.uint64(max(-start, 0)), np.uint64(max(start, 0))
+            for q in range(np.uint64(max(min(start + width, rows) - max(start, 0), 0))):
+                value = profiles[x, j, at + q]
+                share += value if ivar[row + q] > 0.0 else 0.0
+                seen |= flags[x, row + q] if value > TELLING else 0
             out[2, x, j], union[x, j] = share, seen
         for y in range(rows):
             change = slope * (max(model[y], 0.0) - max(observed[y], 0.0))
@@ -177,18 +196,6 @@ def extract(
                     total -= band[j + m, m] * inverse[j + min(k, m), abs(k - m)]
                 inverse[j, k] = total
             out[1, x, j] = inverse[j, 0] if band[j, 0] > 0.0 else np.inf
-
-
-@kernel
-def _model_column(
-    starts: np.ndarray, profiles: np.ndarray, flux: np.ndarray, model: np.ndarray
-) -> None:
-    """Fill ``model`` with the light of one column's fibers."""
-    model[:] = 0.0
-    for j in range(len(starts)):
-        start = starts[j]
-        for y in range(max(start, 0), min(start + profiles.shape[1], len(model))):
-            model[y] += flux[j] * profiles[j, y - start]
 
 
 @kernel

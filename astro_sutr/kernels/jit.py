@@ -46,4 +46,5 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 def plain(array: ArrayLike, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Return a native, contiguous, writable array, so that a kernel has one signature."""
-    return np.require(array, dtype, ["C", "W", "A", "E"])
+    array = np.asarray(array, dtype, order="C")
+    return array if array.flags.writeable and array.flags.aligned else array.copy()

@@ -1,4 +1,4 @@
-"""A numba type that holds one number for each of LANES pixels.
+"""A numba type that holds one number for each of several pixels.
 
 A ramp's recurrence runs along time, and compilers vectorize only innermost loops.
 With this type the recurrence is written once, as if for one pixel, and becomes
@@ -13,27 +13,43 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 32
+
+def _has_avx512() -> bool:
+    """Say whether numba compiles for it: the CPU has it, and no setting holds numba back."""
+    settings: Any = config
+    features = settings.CPU_FEATURES
+    return "+avx512f" in (get_host_cpu_features() if features is None else features)
+
+
+# A fit to three curves has so many sums that more lanes would not stay in the registers. A fit to
+# one has few, and needs more lanes to fill the wait for each division.
+LANES = 16 if _has_avx512() else 8
+WIDE = 2 * LANES
 
 # Untyped, because callers leave out the first argument, which is the compiler's own.
 intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):
-    """LANES values of type float32, float64 or boolean."""
+    """``count`` values of type float32, float64 or boolean."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+def _count(*kinds: Any) -> int:
+    return next((kind.count for kind in kinds if isinstance(kind, Lanes)), LANES)
 
 
 def _vector(kind: Lanes) -> ir.VectorType:
     elements = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
-    return ir.VectorType(elements.get(kind.dtype, ir.IntType(1)), LANES)
+    return ir.VectorType(elements.get(kind.dtype, ir.IntType(1)), kind.count)
 
 
 @register_model(Lanes)
@@ -56,13 +72,15 @@ def _as(context: Any, builder: Any, value: Any, given: Any, kind: Any) -> Any:
         return (builder.fpext if kind.dtype == types.float64 else builder.fptrunc)(value, vector)
     scalar, index = context.cast(builder, value, given, kind.dtype), ir.IntType(32)
     first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, index(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, LANES), None))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, kind.count), None))
 
 
 def _define(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
     @type_callable(function)
     def result_type(context: Any) -> Callable[[Any, Any], Any]:
-        return lambda a, b: _common(a, b) and (Lanes(types.boolean) if compares else _common(a, b))
+        return lambda a, b: (
+            _common(a, b) and (Lanes(types.boolean, _count(a, b)) if compares else _common(a, b))
+        )
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = _common(*signature.args)
@@ -87,21 +105,27 @@ _define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), comp
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Lanes) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     offset = context.cast(builder, values[1], signature.args[1], types.intp)
-    vector = _vector(Lanes(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [offset]), _vector(kind).as_pointer())
 
 
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Return LANES values from ``offset`` in a contiguous array taken flat. Unchecked."""
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        """Return values from ``offset`` in a contiguous array taken flat. Unchecked."""
+        kind = Lanes(array.dtype, count)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_address(context, builder, signature, values, kind), align=4)
 
-    return Lanes(array.dtype)(array, offset), emit
+        return kind(array, offset), emit
+
+    return load
+
+
+load, load_wide = _loader(LANES), _loader(WIDE)
 
 
 @intrinsic
@@ -109,8 +133,9 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write lanes, or a repeated scalar, at ``offset`` in the array's precision. Unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _as(context, builder, values[2], value, Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, signature, values), align=4)
+        kind = Lanes(array.dtype, _count(value))
+        vector = _as(context, builder, values[2], value, kind)
+        builder.store(vector, _address(context, builder, signature, values, kind), align=4)
         return context.get_dummy_value()
 
     return types.none(array, offset, value), emit
@@ -119,7 +144,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 @intrinsic
 def like(typing: Any, value: Any, model: Any) -> Any:
     """Return a scalar or lanes as lanes with the precision of ``model``, lanes or an array."""
-    kind = Lanes(model.dtype)
+    kind = Lanes(model.dtype, _count(value, model))
     return kind(value, model), lambda c, builder, _, values: _as(c, builder, values[0], value, kind)
 
 
@@ -141,7 +166,18 @@ def sqrt(typing: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_vector(value), [_vector(value)])
-        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        name = f"llvm.sqrt.v{value.count}f{value.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return value(value), emit
+
+
+@intrinsic
+def some_of(typing: Any, condition: Any) -> Any:
+    """Say whether a condition holds in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        marks = builder.bitcast(values[0], ir.IntType(condition.count))
+        return builder.icmp_unsigned("!=", marks, marks.type(0))
+
+    return types.boolean(condition), emit

@@ -49,28 +49,32 @@ def tabulated_profiles(
     ``nodes`` is each column's place among the nodes, and ``offsets`` are in units of ``sigma``.
     """
     columns, fibers, width = profiles.shape
-    last, cells = len(offsets) - 1, LOOKUP * len(offsets)
+    last, cells, one = len(offsets) - 1, LOOKUP * len(offsets), np.uint64(1)
     density, steps = cells / (offsets[last] - offsets[0]), 1.0 / np.diff(offsets)
     lookup = np.searchsorted(offsets, offsets[0] + np.arange(cells + 1) / density, "right") - 1
+    lookup = np.minimum(lookup, last - 1).astype(np.uint64)
+    low, high, flat, out = offsets[0], offsets[last], values.reshape(-1), profiles.reshape(-1)
     for j in range(fibers):
         for x in range(columns):
-            node = int(nodes[x])
-            here, there = values[j, node], values[j, min(node + 1, values.shape[1] - 1)]
+            node, row = int(nodes[x]), j * values.shape[1]
+            here = np.uint64((row + node) * len(offsets))
+            there = np.uint64((row + min(node + 1, values.shape[1] - 1)) * len(offsets))
             far, scale, total = nodes[x] - node, 1.0 / sigma[x, j], 0.0
-            for k in range(width):
-                z, value = (starts[x, j] + k - centers[x, j]) * scale, 0.0
-                if offsets[0] <= z <= offsets[last]:
-                    i = min(lookup[int((z - offsets[0]) * density)], last - 1)
-                    while offsets[i + 1] < z:
-                        i += 1
-                    low = here[i] + far * (there[i] - here[i])
-                    high = here[i + 1] + far * (there[i + 1] - here[i + 1])
-                    value = low + (high - low) * (z - offsets[i]) * steps[i]
-                profiles[x, j, k] = value
+            first, at = starts[x, j] - centers[x, j], np.uint64((x * fibers + j) * width)
+            for k in range(np.uint64(width)):
+                z, value = (first + np.int64(k)) * scale, 0.0
+                if low <= z <= high:
+                    i = lookup[np.uint64(np.int64((z - low) * density))]
+                    while offsets[i + one] < z:
+                        i += one
+                    a, b = flat[here + i], flat[here + i + one]
+                    a, b = a + far * (flat[there + i] - a), b + far * (flat[there + i + one] - b)
+                    value = a + (b - a) * (z - offsets[i]) * steps[i]
+                out[at + k] = value
                 total += value
             scale = 1.0 / max(total, 1e-300)
-            for k in range(width):
-                profiles[x, j, k] *= scale
+            for k in range(np.uint64(width)):
+                out[at + k] *= scale
 
 
 @kernel

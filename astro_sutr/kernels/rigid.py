@@ -3,7 +3,10 @@
 With V = LDL', one forward sweep gives y = L⁻¹x, and then x'V⁻¹z = Σ y_x y_z / D.
 An unusable difference gets 1/D = 0, which also cuts the chain there. Each fit
 starts from the mean difference and takes two sweeps, of which the first only sets
-the weights of the second. For a single curve, it runs in single precision.
+the weights of the second. For a single curve, it runs in single precision. With three, the second
+fits what the first leaves, so single precision can serve both.
+
+With ``offsets``, a kernel takes reads in place of differences; see `tiles.step`.
 
 A pixel with three curves has the model ``c0 x0 + c1 x1 + c2 x2``. Here x0 is their
 average and x1, x2 are contrasts between them, so c0 is the total flux. The contrasts
@@ -15,13 +18,15 @@ from typing import Any
 import numpy as np
 
 from .jit import inlined, kernel
-from .lanes import LANES, like, load, sqrt, store, where
-from .tiles import aligned, finite, positive, put, take
+from .lanes import LANES, WIDE, like, load, load_wide, some_of, sqrt, store, where
+from .tiles import aligned, finite, positive, put, put_wide, step, step_wide, take, take_wide
 
 PRIOR_WIDTH = 3.0  # in units of the pixel's total flux
 # The prior is wide so as not to bias. Real contrasts have only this share of its
 # variance, and the flux's error counts no more than that.
 REAL_VARIANCE = 0.1
+EXACT_RIDGE, ROUGH_RIDGE = 1e-14, 1e-5  # above the rounding of sums in double and single precision
+FAINT = 0.1  # of the read noise's variance, in the photons of one interval
 TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot be tested.
 
 # A tile has a row for each difference, and a row has these fields.
@@ -34,12 +39,12 @@ def _sweep_single(
 ) -> Any:
     """Return x'V⁻¹x, x'V⁻¹d and d'V⁻¹d, in the tile's precision."""
     read, dark, flux = like(read, tile), like(dark, tile), like(positive(flux), tile)
-    inv = yx = yd = xx = xd = dd = steady = off = like(0.0, tile)
+    inv = yx = yd = xx = xd = dd = steady = off = like(0.0, read)
     for i in range(len(light)):
         if bands[3, 0, i]:
             steady = read * bands[0, 0, i] + dark * bands[1, 0, i]
             off = read * bands[0, 1, i] + dark * bands[1, 1, i] + flux * bands[2, 1, i]
-        d = load(tile, i * LANES)
+        d = load_wide(tile, i * WIDE)
         lower = off * inv
         inv = where(d == d, 1.0 / (steady + flux * bands[2, 0, i] - lower * off), 0.0)
         yx = light[i] - lower * yx
@@ -58,15 +63,16 @@ def fit_single(
     light: np.ndarray,
     bands: np.ndarray,
     out: np.ndarray,
+    offsets: np.ndarray | None = None,
 ) -> None:
     """Fit ``d = flux * light``; ``out`` (4, pixels) gets flux, error, chi-squared and dof.
 
     ``bands`` (3, 2, differences) holds the diagonal and sub-diagonal of V per unit
     of read variance, dark rate and flux.
     """
-    count, total = d.shape
-    exact, rough = aligned(count * LANES, np.float64), aligned(count * LANES, np.float32)
-    flat, every, spare = d.reshape(-1), np.arange(total), np.empty(LANES)
+    count, total = len(light), d.shape[1]
+    exact, rough = aligned(count * WIDE, np.float64), aligned(count * WIDE, np.float32)
+    every, spare = np.arange(total), np.empty(WIDE)
     # A fourth band marks where the steady part of V changes: for even reads, almost nowhere.
     marked = np.ones((4, 2, count))
     for i in range(count):
@@ -77,26 +83,28 @@ def fit_single(
             same &= k == 4 or abs(now - before) <= 1e-12 * abs(now)
         marked[3, 0, i] = not same
 
-    for start in range(0, total, LANES):
-        pixels = every[start : start + LANES]
-        signal = exposure = used = like(0.0, rough)
+    for start in range(0, total, WIDE):
+        pixels = every[start : start + WIDE]
+        signal = exposure = used = like(0.0, load_wide(rough, 0))
         for i in range(count):
-            value = take(flat, i * total, pixels, spare)
-            store(exact, i * LANES, value)
+            value = step_wide(d, i, offsets, pixels, spare)
+            store(exact, i * WIDE, value)
             low = like(value, rough)
-            store(rough, i * LANES, low)
-            one = where(low == low, like(1.0, rough), 0.0)
+            store(rough, i * WIDE, low)
+            one = where(low == low, like(1.0, low), 0.0)
             signal += where(low == low, low, 0.0)
             exposure += one * light[i]
             used += one
-        read, steady = take(read_var, 0, pixels, spare), take(dark, 0, pixels, spare)
+        read, steady = take_wide(read_var, 0, pixels, spare), take_wide(dark, 0, pixels, spare)
         guess = finite(signal / exposure, 0.0)
         first = _sweep_single(rough, light, marked, read, steady, guess)
         guess = finite(first[1] / first[0], guess)
         xx, xd, dd = _sweep_single(exact, light, marked, read, steady, guess)
         variance = 1.0 / xx
         flux = xd * variance
-        put(out, pixels, spare, (flux, sqrt(variance), dd - flux * xd, like(used, exact) - 1.0))
+        put_wide(
+            out, pixels, spare, (flux, sqrt(variance), dd - flux * xd, like(used, exact) - 1.0)
+        )
 
 
 @kernel
@@ -120,12 +128,12 @@ def _load_curves(
 
 @inlined
 def _load_differences(
-    tile: np.ndarray, flat: np.ndarray, total: int, count: int, pixels: np.ndarray, spare: Any
+    tile: np.ndarray, values: np.ndarray, offsets: Any, count: int, pixels: np.ndarray, spare: Any
 ) -> Any:
     """Copy pixels into a tile; return their mean flux and their number of differences."""
     signal = exposure = used = like(0.0, tile)
     for i in range(count):
-        d = like(take(flat, i * total, pixels, spare), tile)
+        d = like(step(values, i, offsets, pixels, spare), tile)
         store(tile, i * ROW + D, d)
         signal += where(d == d, d, 0.0)
         exposure += where(d == d, load(tile, i * ROW + X0), 0.0)
@@ -134,18 +142,17 @@ def _load_differences(
 
 
 @inlined
-def _photon_rate(tile: np.ndarray, at: int, per_second: float, dark: Any, c: Any) -> Any:
-    x0, x1, x2 = load(tile, at + X0), load(tile, at + X1), load(tile, at + X2)
-    return positive(c[0] * x0 + c[1] * x1 + c[2] * x2) * per_second + dark
+def _model(tile: np.ndarray, at: int, c: Any) -> Any:
+    return c[0] * load(tile, at + X0) + c[1] * load(tile, at + X1) + c[2] * load(tile, at + X2)
 
 
 @inlined
 def _sweep_mixture(
     tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, c: Any, ridge: float, keep: bool
 ) -> Any:
-    """Fit with weights from the coefficients ``c``, in the tile's precision.
+    """Fit what the coefficients ``c`` leave, with weights from them, in the tile's precision.
 
-    Returns the coefficients; the factors L10, L20, L21 and inverse pivots of the
+    Returns their changes; the factors L10, L20, L21 and inverse pivots of the
     Gram matrix; and chi-squared with the prior's precision. With ``keep``, the
     sweep's own factors stay in the tile.
     """
@@ -154,16 +161,17 @@ def _sweep_mixture(
     g00 = g01 = g02 = g11 = g12 = g22 = h0 = h1 = h2 = dd = zero
     for i in range(count):
         at = i * ROW
-        rate = _photon_rate(tile, at, terms[0, i], dark, c)
+        model = _model(tile, at, c)
+        rate = positive(model) * terms[0, i] + dark
         diag, off = read * terms[1, i] + rate * terms[4, i], read * terms[2, i]
         if terms[3, i] > 0.0:  # Only averaged groups reach into the neighboring intervals.
             diag += last * terms[3, i]
             off += (last + rate) * terms[6, i]
         if terms[5, i] > 0.0:
-            diag += _photon_rate(tile, at + ROW, terms[0, i + 1], dark, c) * terms[5, i]
+            diag += (positive(_model(tile, at + ROW, c)) * terms[0, i + 1] + dark) * terms[5, i]
         last, lower, d = rate, off * inv, load(tile, at + D)
         inv = where(d == d, 1.0 / (diag - lower * off), 0.0)
-        yd = where(d == d, d, 0.0) - lower * yd
+        yd = where(d == d, d - model, 0.0) - lower * yd
         y0 = load(tile, at + X0) - lower * y0
         y1 = load(tile, at + X1) - lower * y1
         y2 = load(tile, at + X2) - lower * y2
@@ -187,23 +195,22 @@ def _sweep_mixture(
     g12 -= l10 * g02
     l21 = g12 * s1
     s2 = 1.0 / (prior + positive(g22 - l20 * g02 - l21 * g12))
-    h1 -= l10 * h0
-    h2 -= l20 * h0 + l21 * h1
+    h1 -= l10 * h0 + prior * c[1]
+    h2 -= l20 * h0 + l21 * h1 + prior * c[2]
     c2 = h2 * s2
     c1 = h1 * s1 - l21 * c2
-    chi2 = dd - h0 * h0 * s0 - h1 * h1 * s1 - h2 * c2 - prior * (c1 * c1 + c2 * c2)
+    chi2 = dd - h0 * h0 * s0 - h1 * h1 * s1 - h2 * c2
+    chi2 -= prior * (c1 * (c1 + c[1] * 2.0) + c2 * (c2 + c[2] * 2.0))
     return (h0 * s0 - l10 * c1 - l20 * c2, c1, c2), (l10, l20, l21), (s0, s1, s2), (chi2, prior)
 
 
 @inlined
-def _fit_tile(
-    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any, ridge: float, keep: bool
+def _first_guess(
+    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any, ridge: float
 ) -> Any:
-    """Return the second of two sweeps."""
-    c = mean, mean * 0.0, mean * 0.0
-    c = _sweep_mixture(tile, terms, read, dark, c, ridge, False)[0]
-    c = finite(c[0], mean), finite(c[1], 0.0), finite(c[2], 0.0)
-    return _sweep_mixture(tile, terms, read, dark, c, ridge, keep)
+    """Return the coefficients of a sweep that is weighted by the mean flux."""
+    c = _sweep_mixture(tile, terms, read, dark, (mean, mean * 0.0, mean * 0.0), ridge, False)[0]
+    return finite(mean + c[0], mean), finite(c[1], 0.0), finite(c[2], 0.0)
 
 
 @inlined
@@ -230,22 +237,30 @@ def fit_mixture(
     bases: np.ndarray,
     terms: np.ndarray,
     out: np.ndarray,
+    offsets: np.ndarray | None = None,
 ) -> None:
     """Fill ``out`` (4, pixels) with total flux, its error, chi-squared and dof.
 
     Pixel p uses ``bases[index[p]]``, of shape (differences, 3). ``terms`` is that
-    of `~astro_sutr.solvers.timing.Timing`.
+    of `~astro_sutr.solvers.base.timing.Timing`. The sums have the precision of ``bases``.
     """
-    count, total = d.shape
-    tile, held = aligned(count * ROW, np.float64), np.full(2 * LANES, -1.0)
-    flat, every, spare = d.reshape(-1), np.arange(total), np.empty(LANES)
+    count, total = terms.shape[1], d.shape[1]
+    tile, held = aligned(count * ROW, bases.dtype), np.full(2 * LANES, -1.0)
+    ridge = EXACT_RIDGE if bases.itemsize == 8 else ROUGH_RIDGE
+    every, spare = np.arange(total), np.empty(LANES)
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used = _load_differences(tile, flat, total, count, pixels, spare)
-        read, steady = take(read_var, 0, pixels, spare), take(dark, 0, pixels, spare)
-        fit = _fit_tile(tile, terms, read, steady, mean, 1e-14, False)
-        put(out, pixels, spare, (fit[0][0], _error(fit), fit[3][0], _dof(used, fit)))
+        mean, used = _load_differences(tile, d, offsets, count, pixels, spare)
+        read = like(take(read_var, 0, pixels, spare), tile)
+        steady = like(take(dark, 0, pixels, spare), tile)
+        c = _first_guess(tile, terms, read, steady, mean, ridge)
+        fit = _sweep_mixture(tile, terms, read, steady, c, ridge, False)
+        flux, rest = (
+            like(c[0], out) + like(fit[0][0], out),
+            (_error(fit), fit[3][0], _dof(used, fit)),
+        )
+        put(out, pixels, spare, (flux, like(rest[0], out), like(rest[1], out), like(rest[2], out)))
 
 
 @inlined
@@ -296,20 +311,26 @@ def examine_mixture(
     terms: np.ndarray,
     pair_cost: float,
     out: np.ndarray,
+    offsets: np.ndarray | None = None,
 ) -> None:
     """Fill ``out`` (6, pixels) as `fit_mixture` does, then with the worst drop and its place.
 
-    A yes or no needs only single precision.
+    A yes or no needs only single precision, and on a faint pixel only one sweep.
     """
-    count, total = d.shape
+    count, total = terms.shape[1], d.shape[1]
     tile, held = aligned(count * ROW, np.float32), np.full(2 * LANES, -1.0)
-    flat, every, spare = d.reshape(-1), np.arange(total), np.empty(LANES)
+    faint = FAINT * terms[0].min()
+    every, spare = np.arange(total), np.empty(LANES)
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used = _load_differences(tile, flat, total, count, pixels, spare)
+        mean, used = _load_differences(tile, d, offsets, count, pixels, spare)
         read = like(take(read_var, 0, pixels, spare), tile)
         steady = like(take(dark, 0, pixels, spare), tile)
-        fit = _fit_tile(tile, terms, read, steady, mean, 1e-5, True)
+        c, lit = (mean, mean * 0.0, mean * 0.0), mean > read * faint
+        if some_of(lit):
+            own = _first_guess(tile, terms, read, steady, mean, ROUGH_RIDGE)
+            c = where(lit, own[0], mean), where(lit, own[1], 0.0), where(lit, own[2], 0.0)
+        fit = _sweep_mixture(tile, terms, read, steady, c, ROUGH_RIDGE, True)
         drop, place, chi2 = _worst(tile, terms, fit, used, pair_cost)
-        put(out, pixels, spare, (fit[0][0], _error(fit), chi2, _dof(used, fit), drop, place))
+        put(out, pixels, spare, (c[0] + fit[0][0], _error(fit), chi2, _dof(used, fit), drop, place))

@@ -1,11 +1,13 @@
-"""Moving LANES pixels between a block and the tile that a fit works in."""
+"""Moving consecutive pixels between a block and the tile that a fit works in."""
 
 from typing import Any
 
 import numpy as np
 
 from .jit import inlined
-from .lanes import LANES, load, store, where
+from .lanes import LANES, WIDE, like, load, load_wide, store, where
+
+SHARP = np.zeros(1)  # what `like` takes for double precision
 
 
 @inlined
@@ -15,26 +17,46 @@ def aligned(size: int, dtype: Any) -> np.ndarray:
     return array[-(np.int64(array.ctypes.data) // array.itemsize) % 16 :]
 
 
-@inlined
-def take(array: np.ndarray, offset: int, pixels: np.ndarray, spare: np.ndarray) -> Any:
-    """Return the flat array's values at ``offset + pixels``, repeating the last to fill up."""
-    if len(pixels) == LANES and pixels[LANES - 1] - pixels[0] == LANES - 1:
-        return load(array, offset + pixels[0])
-    for p in range(LANES):
-        spare[p] = array[offset + pixels[min(p, len(pixels) - 1)]]
-    return load(spare, 0)
+def _movers(count: int, load: Any) -> tuple[Any, Any, Any]:
+    @inlined
+    def take(array: np.ndarray, offset: int, pixels: np.ndarray, spare: np.ndarray) -> Any:
+        """Return the flat array's values at ``offset + pixels``, repeating the last to fill up."""
+        if len(pixels) == count:
+            return load(array, offset + pixels[0])
+        for p in range(count):
+            spare[p] = array.flat[offset + pixels[min(p, len(pixels) - 1)]]
+        return like(load(spare, 0), array)
+
+    @inlined
+    def put(out: np.ndarray, pixels: np.ndarray, spare: np.ndarray, results: Any) -> None:
+        """Write each of ``results`` to a row of ``out``, at ``pixels``."""
+        for k, values in enumerate(results):
+            if len(pixels) == count:
+                store(out, k * out.shape[1] + pixels[0], values)
+            else:
+                store(spare, 0, values)
+                for p in range(len(pixels)):
+                    out[k, pixels[p]] = spare[p]
+
+    @inlined
+    def step(
+        values: np.ndarray, i: int, offsets: Any, pixels: np.ndarray, spare: np.ndarray
+    ) -> Any:
+        """Return difference i of some pixels, in double precision.
+
+        ``values`` are the differences, or with ``offsets`` the reads, which must all be usable.
+        """
+        at = i * values.shape[1]
+        own = like(take(values, at, pixels, spare), SHARP)
+        if offsets is None:
+            return own
+        return like(take(values, at + values.shape[1], pixels, spare), SHARP) - own - offsets[i]
+
+    return take, put, step
 
 
-@inlined
-def put(out: np.ndarray, pixels: np.ndarray, spare: np.ndarray, results: Any) -> None:
-    """Write each of ``results`` to a row of ``out``, at consecutive ``pixels``."""
-    for k, values in enumerate(results):
-        if len(pixels) == LANES:
-            store(out, k * out.shape[1] + pixels[0], values)
-        else:
-            store(spare, 0, values)
-            for p in range(len(pixels)):
-                out[k, pixels[p]] = spare[p]
+take, put, step = _movers(LANES, load)
+take_wide, put_wide, step_wide = _movers(WIDE, load_wide)
 
 
 @inlined

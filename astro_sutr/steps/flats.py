@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
@@ -19,6 +20,7 @@ from ..support import arguments, units
 from ..support.doubts import doubt, silence
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step, logged_steps
+from ..support.unpacking import unpack
 from .fibers import check_traces, good_values, spectrum_arrays
 
 LOST = np.uint8(bits.BAD_CALIBRATION | bits.NO_DATA)
@@ -50,7 +52,10 @@ def _load(given: Any, cube: RampCube) -> Flat:
     error, deviation = None, found.uncertainty if isinstance(found, NDData) else None
     if deviation is not None and deviation.uncertainty_type != "unknown":
         error = deviation.represent_as(StdDevUncertainty).array
-    unit = getattr(found, "unit", None)
+    unit = unpack("flat", found).unit
+    if unit is not None and units.converts(unit, u.one):  # such as percent
+        values = arguments.numbers("flat", found)
+        error = None if error is None else error * units.factor(unit, u.one)
     counted = unit is not None and any(units.converts(unit, rate) for rate in units.COUNT_RATES)
     return Flat(
         given,

@@ -76,7 +76,7 @@ def _fibers(traces: Traces, first_look: Survey) -> Fibers:
         np.zeros(first_look.rate.shape, bool),
     )
     layout, _, _ = aligned(
-        traces, Frame(*(one if traces.dispersion_axis else one.T for one in maps))
+        traces, Frame(*(one if traces.dispersion_axis else one.T for one in maps)), rough=True
     )
     order, places = layout.order, layout.centers.mean(axis=0)[:, None]
     if traces.positions is not None and np.isfinite(traces.positions[order]).all(axis=1).any():

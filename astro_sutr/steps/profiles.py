@@ -16,6 +16,7 @@ from ..support.exceptions import SutrError
 
 CLOSEST = 0.5  # pixels between traces; nearer ones cannot be told apart
 MOST_PULL, MOST_SHARE = 1.0, 0.02  # by which a kept profile may move fluxes: sigma, and overall
+ROUGH_STEP = 3  # One of so many cuts shows a shift that matters to b, or a misfit worth a warning.
 MOST_SHIFT = 0.3  # of the gap between traces; beyond it a fiber may be taken for its neighbor
 
 
@@ -49,13 +50,20 @@ def _with_widths(layout: Layout, frame: Frame) -> Layout:
     return replace(layout, sigma=np.tile(widths, (len(layout.centers), 1)))
 
 
-def aligned(traces: Traces, frame: Frame, move: bool = True) -> tuple[Layout, list[Fit], float]:
+def _some(cuts: list[Any]) -> list[Any]:
+    return cuts[1::ROUGH_STEP] if len(cuts) > 2 * ROUGH_STEP else cuts
+
+
+def aligned(
+    traces: Traces, frame: Frame, move: bool = True, rough: bool = False
+) -> tuple[Layout, list[Fit], float]:
     """Return the traces' layout, moved onto the frame's light, with its fits and its shift."""
     given = _given_layout(traces)
     unknown = given.sigma is None and given.table is None
     layout = _with_widths(given, frame) if unknown else given
     if not move or not (cuts := cuts_of(layout, frame)):
         return layout, [], 0.0
+    cuts = _some(cuts) if rough else cuts
     moved, fits = fit_shift(layout, cuts, thread_count())
     shift = 0.0 if moved is layout else float(np.mean(moved.centers - layout.centers))
     if unknown and shift:  # Widths about the wrong centers were too large.
@@ -71,7 +79,10 @@ def fit_traces(traces: Traces, frame: Frame, flat: bool = False) -> Fitted:
             f"The traces lie {shift:+.1f} pixels from where they were given, so fibers may be "
             "taken for their neighbors. Check that the flat is of this night and this detector."
         )
-    found = fit_profile(layout, fits, thread_count(), flat) if fits else None
+    checked = not fits or not (
+        traces.refine or fit_profile(layout, _some(fits), thread_count(), flat)
+    )
+    found = None if checked else fit_profile(layout, fits, thread_count(), flat)
     if found is None:
         return Fitted(layout, layout, shift)
     best, better = found

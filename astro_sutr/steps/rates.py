@@ -113,9 +113,9 @@ def fit_ramp(
     ):
         raise SutrError("weighting='equal' and propagate= work with one curve and no background.")
     if propagate is None:
-        estimator = frame.optimal(model, timing)
+        estimator = frame.optimal(model, timing, plan is not None)
         if weighting == "equal":
-            estimator = lambda pixels, _: linear.equal_weights(pixels, timing, curve)  # noqa: E731
+            estimator = lambda chunk, _: linear.equal_weights(chunk.whole, timing, curve)  # noqa: E731
     elif weighting == "optimal" and isinstance(b, BVector):
         estimator = frame.propagating(curve, b.covariance, timing, propagate == "full")
     else:

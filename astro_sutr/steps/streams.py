@@ -66,9 +66,10 @@ def converted(cube: RampCube, name: str, value: u.Quantity, unit: u.UnitBase) ->
 
 def flag_pixels(where: np.ndarray, flag: int) -> Stage:
     """Return a stage that flags every read of the pixels in a boolean map."""
+    rows = np.asarray(where.any(axis=1))
 
     def stage(block: Block) -> None:
-        if where[block.window].any():
+        if rows[block.window[0]].any():
             block.flags |= where[block.window] * np.uint8(flag)
 
     return stage

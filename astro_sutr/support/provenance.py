@@ -6,10 +6,9 @@ import math
 import os
 import platform
 import re
-import time
 from collections.abc import Mapping, MutableMapping
 from datetime import UTC, datetime, timedelta
-from functools import cache, lru_cache, singledispatch
+from functools import cache, singledispatch
 from importlib import metadata
 from typing import Any
 
@@ -21,6 +20,7 @@ from astropy.time import Time, TimeDelta
 from astropy.wcs import WCS
 
 from .. import __version__
+from .checksums import file_checksum
 from .exceptions import SutrError
 from .unpacking import unpack
 
@@ -29,7 +29,6 @@ Record = dict[str, Any]  # plain data on a file or a call
 MOST_VALUES = 16  # of an array that is recorded whole
 
 # One short keyword and one JSON string for each step, so that the log survives FITS.
-COARSEST_CLOCK = 2  # seconds, within which a file system may give two changes one time
 _LOG_KEY = re.compile(r"SUTR(\d{4})")
 _PACKAGES = (
     "astropy",
@@ -149,25 +148,6 @@ def logged_steps(meta: Mapping[str, Any]) -> list[dict[str, Any]]:
         except (TypeError, ValueError):  # Another program edited the card: keep what is there.
             steps.append({"step": "unknown", "parameters": {"text": text(meta[key])}})
     return steps
-
-
-def _checksum(path: str | os.PathLike[str]) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@lru_cache(maxsize=256)
-def _remembered(path: str, *_: int) -> str:
-    return _checksum(path)
-
-
-def file_checksum(path: str | os.PathLike[str]) -> str:
-    """Return a file's SHA-256, which is computed once for as long as the file is untouched."""
-    state = os.stat(path)
-    if time.time() - max(state.st_mtime, state.st_ctime) < COARSEST_CLOCK:
-        return _checksum(path)
-    marks = state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns
-    return _remembered(os.path.realpath(path), *marks)
 
 
 def file_record(path: str | os.PathLike[str], role: str) -> dict[str, Any]:

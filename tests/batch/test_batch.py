@@ -137,7 +137,8 @@ sys.exit(main())
     assert done.returncode == (-signal.SIGKILL if stop == "SIGKILL" else 130)
     assert "Traceback" not in done.stderr
     assert [path.name for path in out.glob("*.asdf")] == ["e0.asdf"]
-    assert len(os.listdir(out)) == 1 + (stop == "SIGKILL")
+    assert Table.read(out / "summary.ecsv")["archive"].tolist() == ["e0.asdf"]
+    assert len(os.listdir(out)) == 2 + (stop == "SIGKILL")
     assert list(sutr.reduce_files(files, out)["status"]) == ["skipped"] + ["reduced"] * 3
     assert len(os.listdir(out)) == 5
 
@@ -263,3 +264,40 @@ def test_a_file_that_kills_its_worker_fails_alone(tmp_path):
         client.register_plugin(Fatal())
         summary = sutr.reduce_files(files, "out", client=client)
     assert summary["status"].tolist() == ["failed", "reduced", "reduced"]
+
+
+def test_archives_that_are_written_beside_the_next_fit(tmp_path, monkeypatch):
+    from astro_sutr.batch import overlap, task
+
+    def write_or_fail(result, path, overwrite):
+        threads.add(threading.current_thread())
+        if path.stem == "b":
+            raise OSError("the disk is full")
+        write(result, path, overwrite)
+
+    write, threads, seen = overlap.write_archive, set(), []
+    monkeypatch.setattr(task, "WORTHWHILE", 1)
+    monkeypatch.setattr(overlap, "write_archive", write_or_fail)
+    files = [write_cube(tmp_path / f"{name}.fits", counts()) for name in "abc"]
+    summary = sutr.reduce_files(
+        files, "out", report=lambda row: seen.append(os.path.isfile(f"out/{row['archive']}"))
+    )
+    assert summary["status"].tolist() == ["reduced", "failed", "reduced"] and seen == [
+        True,
+        False,
+        True,
+    ]
+    assert "the disk is full" in summary["message"][1] and threading.main_thread() not in threads
+
+
+def test_a_reduction_loads_no_other_packages_plugins(tmp_path, scene):
+    scene.cube[:6].write(tmp_path / "a.fits")
+    scene.traces.write(tmp_path / "traces.asdf")
+    script = (
+        "import sys; from astro_sutr.cli import main; assert not main(); "
+        "assert not {'specutils', 'gwcs', 'matplotlib', 'scipy.stats'} & set(sys.modules)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", script, "reduce", "a.fits", "--traces", "traces.asdf"], check=True
+    )
+    assert len(sutr.Reduction.read("a.asdf").spectra) == len(scene.traces)

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
@@ -52,3 +55,21 @@ def test_lanes_compute_as_numpy_does(rng):
 
 def test_results_come_back_in_order():
     assert list(ordered_map(lambda k: k * k, range(50), 4)) == [k * k for k in range(50)]
+
+
+def test_the_narrow_lanes_of_other_cpus_give_the_same_fit(tmp_path):
+    script = (
+        "import numpy as np, astropy.units as u, astro_sutr as sutr; "
+        "from astro_sutr.kernels import lanes; b = np.linspace(0.5, 1.5, 9); "
+        "flux = np.arange(1.0, 200) * u.electron / u.s; "
+        "cube = sutr.simulate.ramp(flux, b, read_noise=9 * u.electron, read_time=u.s * 1, seed=1); "
+        "rates = [sutr.fit_ramp(cube, b, background=k).data for k in (None, 'constant')]; "
+        "np.savez('found.npz', rates=rates, lanes=lanes.LANES)"
+    )
+    found = []
+    for settings in ({}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}):
+        subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | settings)
+        with np.load("found.npz") as file:
+            found.append(dict(file))
+    assert found[1]["lanes"] == 8
+    np.testing.assert_allclose(found[0]["rates"], found[1]["rates"], rtol=1e-6)

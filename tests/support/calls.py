@@ -78,7 +78,7 @@ def table():
         "positions": Numbers(np.array([[0.0, 0.5], [1, 0.25]]), u.deg),
         "coordinates": Other(SkyCoord([1, 2], [3, 4], unit="deg")),
         "names": Other(["a", "b"]),
-        "source": Numbers(np.array([3, 3])),
+        "source": Other(["a", "a"]),
         "missing": Numbers(np.array([True, False])),
         "dispersion_axis": Numbers(1),
         "meta": meta,
@@ -205,7 +205,10 @@ def table():
             "site": Other(None),
             "delay": step,
         },
-        "BVector.at": {"self": b, "times": Measured(np.array([3.0, 8]), u.s)},
+        "BVector.at": {
+            "self": sutr.BVector(b.value, b.covariance, intervals=b.intervals),
+            "times": Measured(np.array([3.0, 8]), u.s),
+        },
         "join_light_curves": {"results": Other([result]), "levels": Numbers(False)},
         "process_chips": {
             "cubes": Other([cube, cube]),
@@ -239,7 +242,7 @@ def table():
             "flaws": Other(simulate.Flaws(wings=0.1)),
         },
         "Reduction.read": {"path": Other("r.asdf"), "format": Other("asdf")},
-        "Reduction.write": {"self": result, **writing},
+        "Reduction.write": {"self": result, **writing, "compact": Numbers(True)},
         "Traces": {"centers": Numbers(traces.centers, u.pix), **trace_keywords},
         "Traces.read": {"path": Other("t.asdf"), "format": Other("asdf")},
         "Traces.write": {"self": traces, **writing},
@@ -370,7 +373,9 @@ def table():
             "client": Other(None),
             "overwrite": Numbers(False),
             "progress": Numbers(False),
-            **dict.fromkeys(["persistence", "chips", "refine", "subtract_sky"], Numbers(False)),
+            **dict.fromkeys(
+                ["persistence", "chips", "refine", "subtract_sky", "compact"], Numbers(False)
+            ),
             **dict.fromkeys(["wavelength", "fibers", "report"], Other(None)),
             "format": Other("asdf"),
         },

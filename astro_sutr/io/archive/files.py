@@ -7,19 +7,34 @@ from typing import Any, BinaryIO
 from ...support.exceptions import SutrError
 from ..files import atomic, naming
 from . import integrity
+from .plugins import OWN_TAGS, configured
 
 KEY = "astro_sutr"
 
 
+def dump_tree(tree: dict[str, Any], file: BinaryIO) -> None:
+    """Write a tree to an empty file."""
+    import asdf  # slow to load, and many reductions never write
+    from asdf.exceptions import AsdfSerializationError
+
+    for lean in (True, False):
+        with configured(lean):
+            archive = asdf.AsdfFile()
+            archive.tree.update(tree)
+            try:
+                archive.write_to(file, all_array_storage="internal")
+                return
+            except AsdfSerializationError:  # It holds a WCS, a date or a Quantity.
+                if not lean:
+                    raise
+        file.truncate(file.seek(0))
+
+
 def write_archive(item: Any, path: Any, overwrite: bool = False) -> None:
     """Write one object, under the tree's key ``astro_sutr``."""
-    import asdf  # slow to load, and many reductions never write
-
     with naming(path), atomic(path, overwrite) as partial:
         with open(partial, "wb") as file:
-            asdf.AsdfFile({KEY: item, **integrity.PLACEHOLDER}).write_to(
-                file, all_array_storage="internal"
-            )
+            dump_tree({KEY: item, **integrity.PLACEHOLDER}, file)
         integrity.seal(partial)
 
 
@@ -28,9 +43,9 @@ def load_tree(file: BinaryIO) -> dict[str, Any]:
     import asdf
     from asdf.exceptions import AsdfConversionWarning, AsdfPackageVersionWarning
 
-    integrity.check(file)
+    lean = all(tag.startswith(OWN_TAGS) for tag in integrity.check(file))
     try:
-        with asdf.config_context() as config, warnings.catch_warnings():
+        with configured(lean) as config, warnings.catch_warnings():
             config.validate_on_read, config.warn_on_failed_conversion = True, False
             # The tags say whether we can read it; the versions that wrote it do not.
             warnings.simplefilter("ignore", AsdfPackageVersionWarning)

@@ -59,13 +59,14 @@ def seal(path: Path) -> None:
         file.write(_BEFORE + digest + _AFTER)
 
 
-def _check_nesting(tree: bytes) -> None:
-    """Refuse a tree that is too deep or too large once its aliases are followed."""
+def _check_nesting(tree: bytes) -> set[str]:
+    """Refuse a tree that is too deep or large once its aliases are followed; return its tags."""
     sizes: dict[str, tuple[int, int]] = {}  # of each anchor: nodes and depth
     open_nodes: list[list[Any]] = []  # anchor, nodes before it, depth below it, is an array
-    nodes, last = 0, ""
+    nodes, last, tags = 0, "", set()
     for event in yaml.parse(tree, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
         count, depth = 1, 0
+        tags.add(getattr(event, "tag", None) or "")
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append([event.anchor, nodes, 0, "ndarray" in str(event.tag)])
         elif isinstance(event, yaml.CollectionEndEvent):
@@ -85,6 +86,7 @@ def _check_nesting(tree: bytes) -> None:
                 f"its tree is beyond the limits of {MAX_ASDF_DEPTH} levels and "
                 f"{MAX_ASDF_NODES:,} entries; it is not an archive of this package."
             )
+    return tags - {""}
 
 
 def _check_blocks(file: BinaryIO, start: int) -> None:
@@ -103,8 +105,8 @@ def _check_blocks(file: BinaryIO, start: int) -> None:
         file.seek(start)
 
 
-def check(file: BinaryIO) -> None:
-    """Refuse a file that is damaged, or beyond the limits."""
+def check(file: BinaryIO) -> set[str]:
+    """Refuse a file that is damaged, or beyond the limits; return its tags."""
     if file.read(5) != b"#ASDF":
         raise SutrError("this is not an ASDF file, or its start is damaged.")
     file.seek(0)
@@ -114,8 +116,9 @@ def check(file: BinaryIO) -> None:
         if found is None or found[1] != _digest(file, tree, found.start(1)):
             raise SutrError(f"{DAMAGED}: it fails its checksum. Copy it again from its source.")
     try:
-        _check_nesting(tree)
+        tags = _check_nesting(tree)
     except yaml.YAMLError as error:
         raise SutrError(f"{DAMAGED}: its tree is not YAML.") from error
     _check_blocks(file, len(tree))
     file.seek(0)
+    return tags

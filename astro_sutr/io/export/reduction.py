@@ -14,7 +14,7 @@ from astropy.table import Table
 from ...core.reduction import Reduction, spectrum_arrays_of
 from ...support.exceptions import SutrError
 from ..archive import trees
-from ..archive.files import KEY, load_tree
+from ..archive.files import KEY, dump_tree, load_tree
 from ..files import kind_of, naming
 from ..fits.hdus import scan
 from .spectra import IMAGES, VERSION, arrays_in, spectrum_hdus, write_hdus
@@ -45,8 +45,6 @@ def _curve_hdus(result: Reduction, curves: trees.Tree) -> list[Any]:
 
 def write_reduction(result: Reduction, path: Any, overwrite: bool = False) -> None:
     """Write the image as `~astropy.nddata.CCDData` does, and then the spectra and the curves."""
-    import asdf  # slow to load
-
     tree, arrays = trees.reduction_to_tree(result), spectrum_arrays_of(result)
     image = tree["image"]
     if not image.ndim:
@@ -61,7 +59,7 @@ def write_reduction(result: Reduction, path: Any, overwrite: bool = False) -> No
         for key in (*IMAGES, "wavelength"):
             tree["spectra"].pop(key, None)
     hdus += _curve_hdus(result, tree["bvectors"])
-    asdf.AsdfFile({KEY: tree}).write_to(rest := io.BytesIO(), all_array_storage="internal")
+    dump_tree({KEY: tree}, rest := io.BytesIO())
     write_hdus(
         [*hdus, fits.ImageHDU(np.frombuffer(rest.getvalue(), np.uint8), name="ASDF")],
         path,

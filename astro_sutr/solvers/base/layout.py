@@ -25,6 +25,13 @@ def gauss_hermite(offsets: np.ndarray, width: np.ndarray, heights: np.ndarray) -
     return below(offsets + 0.5) - below(offsets - 0.5)
 
 
+def turned(part: np.ndarray, dtype: type = float) -> np.ndarray:
+    """Return a new, contiguous transpose of some of a frame's columns."""
+    # Straight from the frame, whose rows share the cache's sets, it takes three times as long.
+    packed = part if part.strides[0] <= part.strides[1] else np.ascontiguousarray(part)
+    return np.array(packed.T, dtype, order="C")
+
+
 def resampled(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Interpolate a table's values (fibers, nodes, k) to places from 0 to 1 along the trace."""
     nodes = np.linspace(0, 1, values.shape[1])

@@ -45,8 +45,10 @@ class CurveMap:
         return first if alike else None
 
 
-def single_fit(pixels: Pixels, timing: Timing, b: np.ndarray) -> np.ndarray:
+def single_fit(
+    pixels: Pixels, timing: Timing, b: np.ndarray, offsets: np.ndarray | None = None
+) -> np.ndarray:
     """Return the optimal flux, error, chi-squared and dof, (4, pixels), for one curve."""
     out = np.empty((4, pixels.d.shape[1]))
-    fit_single(pixels.d, pixels.read_var, pixels.dark, b * timing.dt, timing.bands(b), out)
+    fit_single(pixels.d, pixels.read_var, pixels.dark, b * timing.dt, timing.bands(b), out, offsets)
     return out

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from ...kernels.bits import MASKED, UNUSABLE
-from ...kernels.differences import difference
+from ...kernels.differences import difference, irregular
+from ...kernels.jit import plain
 from .stream import Block, Stream, Window
 from .timing import Timing
 
 Result = TypeVar("Result")
 
 LIVE_SAMPLE = 4096  # pixels; a read that none of so many has is lost
+MOST_IRREGULAR = 0.25  # of a block's pixels; with more, fitting them twice costs more than it saves
 
 
 @dataclass
@@ -39,6 +42,56 @@ class Pixels:
         )
 
 
+# With offsets, the pixels hold reads in place of differences.
+Fit = Callable[[Pixels, np.ndarray | slice, np.ndarray | None], np.ndarray]
+
+
+class Chunk:
+    """A block's pixels with the ``union`` of each one's flags, differenced only as far as needed.
+
+    The fits take most pixels straight from their reads, which spares a pass over the block.
+    """
+
+    def __init__(
+        self, block: Block, read_var: np.ndarray, dark: np.ndarray, offsets: np.ndarray
+    ) -> None:
+        (self._reads, self._flags), self._offsets = block.flat(), offsets
+        self.read_var, self.dark, self.union = read_var, dark, np.zeros(len(dark), np.uint8)
+
+    def _differences(self, which: np.ndarray | None) -> Pixels:
+        parts = self._reads, self._flags, self.read_var, self.dark, self.union
+        reads, flags, read_var, dark, union = (
+            parts if which is None else (one.take(which, axis=-1) for one in parts)
+        )
+        difference(reads, flags, self._offsets, d := np.empty((len(reads) - 1, len(dark))), union)
+        self.union[slice(None) if which is None else which] = union
+        return Pixels(d, read_var, dark)
+
+    @cached_property
+    def whole(self) -> Pixels:
+        """All the pixels."""
+        return self._differences(None)
+
+    def take(self, which: np.ndarray) -> Pixels:
+        """Return the pixels at some indices."""
+        return self.whole.take(which) if "whole" in vars(self) else self._differences(which)
+
+    @cached_property
+    def _irregular(self) -> tuple[np.ndarray, Pixels] | None:
+        which = irregular(self._reads, self._flags, self.union)
+        return None if len(which) > MOST_IRREGULAR * len(self.dark) else (which, self.take(which))
+
+    def fit(self, function: Fit) -> np.ndarray:
+        """Return ``function(pixels, which, offsets)``, an array (k, pixels), for all the pixels."""
+        if self._irregular is None:
+            return function(self.whole, slice(None), None)
+        out = function(Pixels(self._reads, self.read_var, self.dark), slice(None), self._offsets)
+        which, pixels = self._irregular
+        if len(which):
+            out[:, which] = function(pixels, which, None)
+        return out
+
+
 @dataclass(frozen=True)
 class Ramps:
     """A stream of reads in electrons, with (rows, columns) maps of noise and dark rate.
@@ -59,16 +112,17 @@ class Ramps:
         """Rows and columns."""
         return self.stream.shape[1:]
 
+    def chunk(self, block: Block) -> Chunk:
+        """Return a block's pixels."""
+        offsets = np.zeros(len(self.timing.dt)) if self.offsets is None else plain(self.offsets)
+        return Chunk(
+            block, self.read_var[block.window].flatten(), self.dark[block.window].flatten(), offsets
+        )
+
     def pixels(self, block: Block) -> tuple[Pixels, np.ndarray]:
         """Return a block's differences, and each pixel's flags over all its reads."""
-        reads, flags = block.flat()
-        d = np.empty((len(reads) - 1, reads.shape[1]))
-        union = np.zeros(reads.shape[1], np.uint8)
-        difference(reads, flags, d, union)
-        if self.offsets is not None and self.offsets.any():
-            d -= self.offsets[:, None]
-        window = block.window
-        return Pixels(d, self.read_var[window].flatten(), self.dark[window].flatten()), union
+        chunk = self.chunk(block)
+        return chunk.whole, chunk.union
 
     def _read_states(self) -> tuple[np.ndarray, np.ndarray]:
         """Say which reads any pixel has, and return the flags that all pixels have in each."""

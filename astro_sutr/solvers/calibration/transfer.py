@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.stats import chi2
+from scipy.special import chdtrc, chdtri
 
 from ...kernels.pool import spans
 from ..base.ramps import Ramps
@@ -80,7 +80,7 @@ class TransferSums:
         basis = basis @ modes
         total = sample.sum(axis=0)
         unit = float(
-            np.fmax(median(((basis.T @ sample) ** 2 / total).ravel()) / chi2.median(1), 1e-3)
+            np.fmax(median(((basis.T @ sample) ** 2 / total).ravel()) / chdtri(1, 0.5), 1e-3)
         )
 
         def work(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ class TransferSums:
             value, error = grouped(count)
             finer = [(grouped(n), n) for n in choices if n > count]
             if all(
-                chi2.sf(np.sum(((v / value.repeat(n // count) - 1) / e) ** 2), n - count) > SAME
+                chdtrc(n - count, np.sum(((v / value.repeat(n // count) - 1) / e) ** 2)) > SAME
                 for (v, e), n in finer
             ):
                 break

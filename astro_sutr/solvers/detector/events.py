@@ -211,20 +211,18 @@ def sudden_saturation(
 ) -> np.ndarray:
     """Return the read at which each of some saturated pixels leapt there, or 0 if it rose.
 
-    ``growth`` is how much brighter each interval is than those before it.
+    ``pixels`` holds just those. ``growth`` is each interval's light over that of those before.
     """
     reads, flags = (array[:, which] for array in block.flat())
     onset, column = np.argmax(flags & bits.SATURATED, axis=0), np.arange(len(which))
     before = np.maximum(onset - 1, 0)
     with np.errstate(invalid="ignore"):  # An infinite read is saturated, and did not leap.
         step = reads[onset, column].astype(float) - reads[before, column]
-    rates = pixels.d[:, which] / dt[:, None]
+    rates = pixels.d / dt[:, None]
     # The latest rate counts too, for light that rises where the sample did not look.
     usual = np.fmax(median(rates, axis=0), rates[np.maximum(before - 1, 0), column])
     usual = np.fmax(usual, 0) * dt[before] * growth[before]
-    sudden = (step > LEAP * usual + LEAP_SIGMA * np.sqrt(pixels.read_var[which])) & (
-        growth[before] < LEAP
-    )
+    sudden = (step > LEAP * usual + LEAP_SIGMA * np.sqrt(pixels.read_var)) & (growth[before] < LEAP)
     return np.where(sudden, onset, 0)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from ...kernels import bits
-from ...kernels.differences import subtract_cells
+from ...kernels.corrections import subtract_cells
 from ...kernels.pool import spans
 from ..base.robust import CLIP, median, ratio, some_of, spread
 from ..base.stream import Block, Stream

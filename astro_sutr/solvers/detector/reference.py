@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from ...kernels.corrections import subtract_offsets
+from ...kernels.jit import plain
 from ..base.robust import clipped_mean, median, ratio, spread
 from ..base.stream import Block
 from .border import Border
@@ -124,18 +126,11 @@ def reference_correction(
             x = np.arange(edge.shape[1]) if name == "left" else -1 - np.arange(edge.shape[1])
             sides.append(np.swapaxes(edge, 1, 2) - by_column[..., x] - rise[..., x] * height)
     live = [one for side in sides for one in np.moveaxis(side, 2, 0) if np.isfinite(one).any()]
-    by_row = _by_row(np.stack(live, axis=2))[..., None] if len(live) > 1 else np.zeros(0)
-    any_rows, any_rise = bool(by_row.any()), bool(rise.any())
-    by_column, by_row, rise, height = (
-        part.astype(np.float32) for part in (by_column, by_row, rise, height)
-    )
+    by_row = _by_row(np.stack(live, axis=2)) if len(live) > 1 else np.zeros(shape[:2])
 
     def stage(block: Block) -> None:
         y, x = block.window
-        block.reads -= by_column[:, :, x]
-        if any_rise:
-            block.reads -= rise[:, :, x] * height[y]
-        if any_rows:
-            block.reads -= by_row[:, y]
+        parts = by_column[:, 0, x], rise[:, 0, x], height[y, 0], by_row[:, y]
+        subtract_offsets(block.reads, *(plain(part, block.reads.dtype) for part in parts))
 
     return stage, np.nan_to_num(median(by_column[:, 0], axis=0))

@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from ...kernels import bits
 from ...kernels.differences import first_saturated
-from ..base.robust import ratio
 from ..base.stream import Block, Stream, Window, grown
 
 # A pixel that is full from the start may just be stuck. If it spilled, its neighbors would
@@ -73,20 +72,9 @@ def saturating(stream: Stream, limit: np.ndarray, beyond: np.ndarray, spill: boo
             parts = (np.ascontiguousarray(part[:, *inner]) for part in (wide.reads, wide.flags))
             block = Block(window, *parts)
         first = onset[window].ravel()
-        full = np.flatnonzero(first < count)
-        block.flat()[1][:, full] |= (np.arange(count)[:, None] >= first[full]) * np.uint8(
-            bits.SATURATED
-        )
+        if len(full := np.flatnonzero(first < count)):
+            marks = (np.arange(count)[:, None] >= first[full]) * np.uint8(bits.SATURATED)
+            block.flat()[1][:, full] |= marks
         return block
 
     return replace(stream, fetch=fetch)
-
-
-def level_at_reset(block: Block, times: np.ndarray) -> np.ndarray:
-    """Extrapolate each pixel's first two usable reads back to time zero."""
-    usable = (block.flags & bits.UNUSABLE == 0) & np.isfinite(block.reads)
-    first = usable.argmax(axis=0)[None]
-    np.put_along_axis(usable, first, False, axis=0)
-    second = usable.argmax(axis=0)[None]
-    early, late = (np.take_along_axis(block.reads, index, axis=0) for index in (first, second))
-    return early - (late - early) * ratio(times[first], times[second] - times[first])

@@ -28,12 +28,14 @@ class Colors:
     """Each source's ``terms`` (sources, DEGREE, modes) with their ``variance``.
 
     They multiply Legendre polynomials less their ``center``, at which the source's own curve is.
+    The part of the variance that is ``common`` (sources, modes) does not average down over them.
     """
 
     modes: np.ndarray
     terms: np.ndarray
     variance: np.ndarray
     center: np.ndarray
+    common: np.ndarray
 
     @staticmethod
     def unknown(count: int, timing: Timing, light: np.ndarray) -> "Colors":
@@ -42,11 +44,19 @@ class Colors:
         shapes = np.insert(legvander(time, MODES - 1), 2, np.nan_to_num(light), axis=1)
         modes = (np.linalg.qr(shapes * root[:, None])[0] / root[:, None]).T[1:]
         size = count, DEGREE, len(modes)
-        return Colors(modes, np.zeros(size), np.full(size, WIDEST**2), np.zeros(size[:2]))
+        return Colors(
+            modes, np.zeros(size), np.full(size, WIDEST**2), np.zeros(size[:2]), np.zeros(size[::2])
+        )
 
     def take(self, index: np.ndarray) -> "Colors":
         """Return those of some sources."""
-        return Colors(self.modes, self.terms[index], self.variance[index], self.center[index])
+        return Colors(
+            self.modes,
+            self.terms[index],
+            self.variance[index],
+            self.center[index],
+            self.common[index],
+        )
 
     def factors(self, x: np.ndarray) -> np.ndarray:
         """Return what multiplies the terms at places (sources, k), as (sources, k, DEGREE)."""
@@ -86,6 +96,7 @@ class Colors:
     def widen(self, source: int, variance: np.ndarray) -> None:
         """Add a ``variance`` (modes,) of a curve, which may differ along its spectrum."""
         self.variance[source] += variance
+        self.common[source] += variance
 
     def share(self, measured: np.ndarray) -> np.ndarray:
         """Pull the terms toward those that the sources share; return where they are significant."""
@@ -108,6 +119,7 @@ class Colors:
                 chi2 = np.sum(squares / (noise + scatter + doubt), axis=(1, 2))
                 follows = measured & (chdtrc(dof, chi2) > APART)
                 follows = follows if 2 * follows.sum() > measured.sum() else measured
+            doubt = doubt + (doubt * np.sum(weight * self.common[:, None] ** 0.5, axis=0)) ** 2
             scatter = np.maximum(scatter, np.sqrt(0.5 / information))
             trust = np.where((measured & ~follows)[:, None, None], 1, scatter / (scatter + noise))
             self.terms = mean + trust * (terms - mean)

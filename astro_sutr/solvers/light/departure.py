@@ -154,7 +154,7 @@ def _gather(
         which = np.flatnonzero(own > WORTH_SAMPLING)
         which = np.union1d(which[::step], which[own[which] >= top][::ties])
         maps = (array[block.window].ravel()[which] for array in (model.index, scale))
-        return _Sample(ramps.pixels(block)[0].take(which), *maps)
+        return _Sample(ramps.chunk(block).take(which), *maps)
 
     parts = list(ramps.stream.map(work, chosen))
     sample = _Sample(

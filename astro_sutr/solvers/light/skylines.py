@@ -8,7 +8,7 @@ from scipy import ndimage
 from ...kernels.extraction import fiber_weights
 from ...kernels.jit import plain
 from ...kernels.pool import run_all, spans
-from ..base.layout import Layout
+from ..base.layout import Layout, turned
 from ..base.ramps import Ramps
 from ..base.robust import TOP_VOTE, median, quantile, ratio, weighted_median
 from .orders import Sources
@@ -90,19 +90,22 @@ def mean_spectra(
     side, weight = np.empty(ramps.shape, np.int32), np.empty(ramps.shape, np.float32)
     sums = np.empty((3, *layout.centers.shape[::-1]))
 
-    def across(image: np.ndarray) -> np.ndarray:
-        return image if fibers.transposed else image.T
+    def across(image: np.ndarray, columns: slice) -> np.ndarray:
+        return plain(image[columns]) if fibers.transposed else turned(image[:, columns])
 
     def weigh(columns: slice) -> None:
-        ivar = plain(across(usable)[columns] / across(ramps.read_var)[columns])
+        ivar = across(usable, columns) / across(ramps.read_var, columns)
         sides, weights = np.empty(ivar.shape, np.int32), np.empty(ivar.shape, np.float32)
         out = np.empty((3, len(ivar), len(layout.order)))
         starts, profiles = layout.profiles(columns, half)
-        rate = plain(across(survey.rate)[columns])
+        rate = across(survey.rate, columns)
         fiber_weights(
             layout.centers[columns], starts, profiles, ivar, rate, level, sides, weights, out
         )
-        across(side)[columns], across(weight)[columns] = sides, weights
+        if fibers.transposed:
+            side[columns], weight[columns] = sides, weights
+        else:
+            side[:, columns], weight[:, columns] = sides.T.copy(), weights.T.copy()
         sums[:, :, columns] = np.swapaxes(out, 1, 2)
 
     run_all(weigh, layout.batches(), ramps.stream.threads)

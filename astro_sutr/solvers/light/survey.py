@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...kernels import bits
-from ...kernels.differences import largest_spike, mean_rate, plain_rate
+from ...kernels.differences import first_look
 from ..base.mixtures import single_fit
 from ..base.ramps import Pixels, Ramps
 from ..base.robust import median, quantile, ratio, some_of
@@ -16,7 +16,6 @@ from ..detector.events import Events, find_shared, find_snowballs, sudden_satura
 
 FEWEST_LIT = 8  # pixels for a rough curve, so that a few hits cannot make one
 FEWEST_UNLIT = 100
-SPIKE = 5.0  # sigma of a difference
 
 LIT = 30  # read noises in the exposure, for a pixel to show b in one interval
 BRIGHT = (0.9, 0.998)  # quantiles of the pixels: one for the sky, and one for the stars
@@ -96,42 +95,35 @@ def survey(ramps: Ramps) -> Survey:
     """Measure mean rates and look for flashes, shared offsets and snowballs."""
     timing, sample = ramps.timing, ramps.sample()
     events = find_shared(sample, timing)
-    ramps, flash, dt = replace(ramps, offsets=events.offsets.values), events.flash, timing.dt
+    flash, dt = events.flash, timing.dt
+    ramps = replace(ramps, offsets=events.offsets.values + flash)
     sample.d -= (flash + events.offsets.values)[:, None]
     (light, growth), usual = _rough_light(sample, timing), _usual_light(sample, timing)
-    paired = np.append(False, timing.grouped[1:-1])
+    clock = np.array([dt, light, usual, np.append(False, timing.grouped[1:-1])])
     rate = np.empty(ramps.shape)
     time, lasting, noise, plain = (np.empty(ramps.shape, np.float32) for _ in range(4))
     onset, saturated = np.zeros(ramps.shape, np.int16), np.zeros(ramps.shape, bool)
     whole = dt @ ~np.isnan(sample.d).all(axis=1)
 
+    def look(pixels: Pixels, _: np.ndarray | slice, offsets: np.ndarray | None) -> np.ndarray:
+        out = np.empty((6, len(pixels.dark)))
+        first_look(pixels.d, pixels.read_var, pixels.dark, clock, out, offsets)
+        return out
+
     def work(block: Block) -> np.ndarray:
-        pixels, union = ramps.pixels(block)
+        out = (chunk := ramps.chunk(block)).fit(look)
         shape, window = block.reads.shape[1:], block.window
-        full = np.flatnonzero(union & bits.SATURATED)
-        if len(full):
-            where = np.unravel_index(full, shape)
+        if len(full := np.flatnonzero(chunk.union & bits.SATURATED)):
+            where, pixels = np.unravel_index(full, shape), chunk.take(full)
+            pixels.d += flash[:, None]
             saturated[window][where] = True
             onset[window][where] = sudden_saturation(block, full, pixels, dt, growth)
-        for i in np.flatnonzero(flash):
-            pixels.d[i] -= flash[i]
-        sums, spike = np.empty((2, len(union))), np.zeros(len(union))
-        plain_rate(pixels.d, dt, sums)
-        complete = sums[1].max() > dt.sum() - dt.min() / 2
-        seen = np.ones(len(dt), bool) if complete else ~np.isnan(pixels.d).all(axis=1)
-        plain[window] = ratio(sums[0], sums[1] * (sums[1] > whole - dt.min() / 2), np.nan).reshape(
-            shape
+        complete = out[1].max() > dt.sum() - dt.min() / 2
+        seen = np.ones(len(dt), bool) if complete else ~np.isnan(chunk.whole.d).all(axis=1)
+        out[0, out[1] <= whole - dt.min() / 2] = np.nan
+        plain[window], _, rate[window], time[window], lasting[window], noise[window] = out.reshape(
+            6, *shape
         )
-        mean_rate(pixels.d, dt, pixels.read_var, light, sums)
-        mean, spent = sums[0], np.maximum(sums[1], dt.min())
-        photons = np.abs(mean) + pixels.dark
-        if len(dt) > 2:
-            largest_spike(pixels.d, usual, paired, mean, spike)
-            spike *= spike**2 > SPIKE**2 * (2 * pixels.read_var + photons * dt.mean())
-        rest = np.maximum(spent - dt.mean() * (1 + paired.any()), dt.mean())
-        rate[window], time[window] = sums.reshape(2, *shape)
-        lasting[window] = (mean - spike / rest).reshape(shape)
-        noise[window] = np.sqrt((2 * pixels.read_var / spent + photons) / spent).reshape(shape)
         return seen
 
     seen = np.any(list(ramps.stream.map(work)), axis=0)

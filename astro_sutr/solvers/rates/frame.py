@@ -11,29 +11,40 @@ from ...kernels.differences import HUGE, store_fits
 from ...kernels.rigid import fit_mixture
 from ..base import linear
 from ..base.mixtures import CurveMap, single_fit
-from ..base.ramps import Pixels, Ramps
+from ..base.ramps import Chunk, Pixels, Ramps
 from ..base.stream import Block, Window
 from ..base.timing import Timing
 from ..light.departure import Departure
 from .unmodeled import Guide, neighbors, plain_mean
 
-Estimator = Callable[[Pixels, Window], np.ndarray]
+Estimator = Callable[[Chunk, Window], np.ndarray]
 
 POOR_FIT_PROBABILITY = 1e-6  # so that a few sound pixels of a frame fall back, at most
 ROUNDING = 0.01  # of a degree of freedom, which must not count as one more
 HIDDEN_HIT = 5.0  # sigma above what the neighbors suggest, for a gap's charge to be a hit
 
 
-def optimal(model: CurveMap, timing: Timing) -> Estimator:
-    """Return the optimal estimator for a map of curves."""
-    b, bases = model.only_curve, model.bases(timing)
+def optimal(model: CurveMap, timing: Timing, measured: bool) -> Estimator:
+    """Return the optimal estimator for a map of curves.
 
-    def estimate(pixels: Pixels, window: Window) -> np.ndarray:
-        if b is not None:
-            return single_fit(pixels, timing, b)
-        out, index = np.empty((4, pixels.d.shape[1])), model.index[window].flatten()
-        fit_mixture(pixels.d, pixels.read_var, pixels.dark, index, bases, timing.terms, out)
-        return out
+    Those that were ``measured`` are not known to more than single precision.
+    """
+    b, bases = model.only_curve, model.bases(timing).astype(np.float32 if measured else float)
+
+    def estimate(chunk: Chunk, window: Window) -> np.ndarray:
+        def fit(
+            pixels: Pixels, which: np.ndarray | slice, offsets: np.ndarray | None
+        ) -> np.ndarray:
+            if b is not None:
+                return single_fit(pixels, timing, b, offsets)
+            out, own = np.empty((4, len(pixels.dark))), index[which]
+            fit_mixture(
+                pixels.d, pixels.read_var, pixels.dark, own, bases, timing.terms, out, offsets
+            )
+            return out
+
+        index = model.index[window].flatten() if b is None else np.zeros(0)
+        return chunk.fit(fit)
 
     return estimate
 
@@ -44,11 +55,11 @@ def departing(
     """Return an estimator that allows for a departure from ``model``, where there is one."""
     bases = model.bases(timing)
 
-    def estimate(pixels: Pixels, window: Window) -> np.ndarray:
-        out, scale = rigid(pixels, window), departure.scale[window].ravel()
+    def estimate(chunk: Chunk, window: Window) -> np.ndarray:
+        out, scale = rigid(chunk, window), departure.scale[window].ravel()
         if len(loose := np.flatnonzero(scale)):
             own = model.index[window].ravel()[loose], scale[loose]
-            out[:, loose] = departure.fit(pixels.take(loose), *own, bases, timing, seen)[:4]
+            out[:, loose] = departure.fit(chunk.take(loose), *own, bases, timing, seen)[:4]
         return out
 
     return estimate
@@ -60,7 +71,9 @@ def propagating(b: np.ndarray, covariance: np.ndarray, timing: Timing, full: boo
     refit = linear.propagate_full if full else linear.propagate_tridiagonal
     if not full:
         extra = linear.tridiagonal_part(extra)
-    return lambda pixels, _: refit(pixels, timing, b, extra, single_fit(pixels, timing, b)[0])
+    return lambda chunk, _: refit(
+        chunk.whole, timing, b, extra, single_fit(chunk.whole, timing, b)[0]
+    )
 
 
 def _bridged(ramps: Ramps, block: Block, which: np.ndarray, pixels: Pixels) -> Pixels:
@@ -85,15 +98,15 @@ def _unmodeled(
     ramps: Ramps,
     block: Block,
     which: np.ndarray,
-    pixels: Pixels,
+    chunk: Chunk,
     light: np.ndarray,
     fit: np.ndarray,
 ) -> np.ndarray:
     """Return the plain mean of some pixels, given the rate and error of their ``fit`` to curves."""
-    guide, timing = Guide.none(light.shape), ramps.timing
+    guide, timing, pixels = Guide.none(light.shape), ramps.timing, chunk.take(which)
     if not (gaps := np.any(np.isnan(pixels.d.T) & (light != 0), axis=1)).any():
         return plain_mean(pixels, timing, light, guide)
-    found = neighbors(ramps, block.window, which[gaps], light[gaps])
+    found = neighbors(ramps, block.window, chunk, which[gaps], light[gaps])
     guide.middle[gaps], guide.size[gaps] = found.middle, found.size
     out = plain_mean(pixels, timing, light, guide)
     # What a ramp lacks at its end is no better known here than with the curves, or than they agree.
@@ -122,19 +135,18 @@ def fit_frame(
     flags, mask = np.empty(rows * columns, np.uint16), np.empty(rows * columns, bool)
     timing = ramps.timing
     worst = np.append(np.inf, chdtri(np.arange(1, len(timing.dt) + 1), POOR_FIT_PROBABILITY))
+    margin = worst[1] - 2  # No pixel fails with less beyond its degrees of freedom.
 
     def work(block: Block) -> None:
-        pixels, union = ramps.pixels(block)
-        out = estimator(pixels, block.window)
+        out, union = estimator(chunk := ramps.chunk(block), block.window), chunk.union
         if model is not None:
             if test:
-                dof = np.ceil(np.fmax(out[3] - ROUNDING, 0)).astype(int)
-                union[out[2] > worst.take(dof, mode="clip")] |= bits.POOR_FIT
+                high = np.flatnonzero(out[2] > out[3] + margin)
+                dof = np.ceil(np.fmax(out[3, high] - ROUNDING, 0)).astype(int)
+                union[high[out[2, high] > worst.take(dof, mode="clip")]] |= bits.POOR_FIT
             if len(poor := np.flatnonzero(union & bits.POOR_FIT)):
                 light = model.shapes[model.index[block.window].ravel()[poor], 0] * timing.dt * seen
-                out[:2, poor] = _unmodeled(
-                    ramps, block, poor, pixels.take(poor), light, out[:2, poor]
-                )
+                out[:2, poor] = _unmodeled(ramps, block, poor, chunk, light, out[:2, poor])
         # A block is whole rows or part of one, so it is contiguous when flattened.
         y, x = block.window
         store_fits(out, union, y.start * columns + x.start, values, flags, mask)

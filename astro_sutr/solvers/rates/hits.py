@@ -61,7 +61,7 @@ class Verdict:
         start = y.start * self.unmodeled.shape[1] + x.start
         some = slice(*np.searchsorted(self.hits.pixel, [start, start + flags.shape[1]]))
         flags[self.hits.interval[some] + 1, self.hits.pixel[some] - start] |= bits.JUMP
-        flags[:, self.unmodeled[y, x].ravel()] |= bits.POOR_FIT
+        flags[:, np.flatnonzero(self.unmodeled[y, x])] |= bits.POOR_FIT
 
 
 def _coherent(scores: np.ndarray, both_ways: bool) -> np.ndarray:
@@ -160,7 +160,7 @@ def _implausible(jumps: Jumps, kind: np.ndarray, most: np.ndarray) -> np.ndarray
     ``kind`` maps each pixel's, where 0 is unlit and well fitted. ``most`` has each
     one's plausible share, which is raised to what the unlit pixels show.
     """
-    sizes = np.bincount(kind.ravel(), minlength=len(most))[: len(most)]
+    sizes = np.array([np.count_nonzero(kind == k) for k in range(len(most))])
     counts = np.bincount(kind.flat[np.unique(jumps.pixel)], minlength=len(most))[: len(most)]
     usual = (counts[0] + 1) / (sizes[0] + 1) * sizes
     beside = EXCESS_FACTOR * usual + EXCESS_SHARE * sizes + EXCESS_SIGMA * np.sqrt(usual)
@@ -176,7 +176,8 @@ def _by_neighbors(ramps: Ramps, model: CurveMap, where: np.ndarray, threshold: f
     def work(block: Block) -> Jumps:
         window, which = block.window, np.flatnonzero(where[block.window])
         light = model.shapes[model.index[window].ravel()[which], 0] * timing.dt
-        pixels, guide = ramps.pixels(block)[0].take(which), neighbors(ramps, window, which, light)
+        chunk = ramps.chunk(block)
+        pixels, guide = chunk.take(which), neighbors(ramps, window, chunk, which, light)
         found, interval = np.nonzero(spikes(pixels, timing, light, guide, threshold))
         start = window[0].start * ramps.shape[1] + window[1].start
         return Jumps(

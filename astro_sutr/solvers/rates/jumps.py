@@ -1,16 +1,15 @@
 """The search of each pixel's ramp for differences that its model cannot explain."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from ...kernels import bits
-from ...kernels.differences import HUGE, plain_rate
+from ...kernels.differences import HUGE, plain_rate, store_scores
 from ...kernels.rigid import examine_mixture
 from ..base.mixtures import CurveMap
-from ..base.ramps import Pixels, Ramps
+from ..base.ramps import Chunk, Fit, Pixels, Ramps
 from ..base.robust import LEAST_DOF, misfits
 from ..base.stream import Block
 from ..light.departure import Departure
@@ -19,8 +18,6 @@ MOST_JUMPS = 12  # per pixel
 # Of a rate's variance: a difference from the plain mean that is much smaller does no harm.
 HARMLESS = 0.1
 SCORE_STEP = 0.25  # sigma, in the maps of scores
-
-Examine = Callable[[Pixels, np.ndarray], np.ndarray]
 
 LARGEST_SCORE = 100  # steps, which a byte holds
 JUMP_PART = 4  # At most one of so many differences is a jump; the rest must show the rate.
@@ -69,30 +66,27 @@ class Search:
 
 
 def _peel(
-    pixels: Pixels, examine: Examine, threshold: float
+    chunk: Chunk, examine: Fit, threshold: float, count: int
 ) -> tuple[Jumps, np.ndarray, np.ndarray]:
-    """Remove each pixel's worst difference for as long as it is above ``threshold``.
+    """Remove the worst of each pixel's ``count`` differences while it is above ``threshold``.
 
     Returns the jumps, the first fit, and chi-squared per degree of freedom without them.
     """
-    which = np.arange(pixels.d.shape[1])
-    first = fit = examine(pixels, which)
+    pixels: Chunk | Pixels = chunk
+    which = np.arange(len(chunk.dark))
+    first = fit = chunk.fit(examine)
     chi2, dof, found = first[2].copy(), first[3].copy(), []
-    for _ in range(min(max(2, len(pixels.d) // JUMP_PART), MOST_JUMPS)):
+    for _ in range(min(max(2, count // JUMP_PART), MOST_JUMPS)):
         above = np.flatnonzero(fit[4] > threshold)
         if not len(above):
             break
-        pixels, which, drop, place = (
-            pixels.take(above),
-            which[above],
-            fit[4, above],
-            fit[5, above].astype(int),
-        )
+        pixels = pixels.take(above)
+        which, drop, place = which[above], fit[4, above], fit[5, above].astype(int)
         pairs = np.flatnonzero(place < 0)
         for some, interval in ((np.arange(len(which)), np.abs(place)), (pairs, -1 - place[pairs])):
             found.append(Jumps(which[some], interval, pixels.d[interval, some], drop[some]))
             pixels.d[interval, some] = np.nan
-        fit = examine(pixels, which)
+        fit = examine(pixels, which, None)
         chi2[which], dof[which] = fit[2:4]
     jumps, dof = Jumps.join(found), np.fmax(dof, 1)
     # If the rest still fits badly, the model is at fault. Then only what
@@ -112,50 +106,51 @@ def search_ramps(ramps: Ramps, model: CurveMap, departure: Departure, threshold:
     halo, mean = np.empty(ramps.shape, bool), np.empty(ramps.shape, np.float32)
 
     def work(block: Block) -> tuple[Jumps, np.ndarray]:
-        (pixels, union), window = ramps.pixels(block), block.window
+        chunk, window, shape = ramps.chunk(block), block.window, block.reads.shape[1:]
         index, scale = model.index[window].flatten(), departure.scale[window].ravel()
 
-        def examine(some: Pixels, which: np.ndarray) -> np.ndarray:
-            out, loose = np.empty((6, len(which))), np.flatnonzero(scale[which])
-            if len(loose) < len(which):
+        def examine(
+            some: Pixels, which: np.ndarray | slice, offsets: np.ndarray | None
+        ) -> np.ndarray:
+            own, size = index[which], scale[which]
+            out, loose = np.empty((6, len(own))), np.flatnonzero(size)
+            if len(loose) < len(own):
                 examine_mixture(
                     some.d,
                     some.read_var,
                     some.dark,
-                    index[which],
+                    own,
                     bases,
                     timing.terms,
                     pair_cost,
                     out,
+                    offsets,
                 )
             if len(loose):
-                own = index[which[loose]], scale[which[loose]]
+                pixels = (some if offsets is None else chunk).take(loose)
                 out[:, loose] = departure.fit(
-                    some.take(loose), *own, bases, timing, every, pair_cost
+                    pixels, own[loose], size[loose], bases, timing, every, pair_cost
                 )
             return out
 
-        jumps, (rate, error, _, dof, drop, _), misfit = _peel(pixels, examine, single)
-        total, time = sums = np.empty((2, len(union)))
-        plain_rate(pixels.d, timing.dt, sums)
+        def summed(some: Pixels, _: np.ndarray | slice, offsets: np.ndarray | None) -> np.ndarray:
+            plain_rate(some.d, timing.dt, sums := np.empty((2, len(some.dark))), offsets)
+            return sums
+
+        jumps, first, misfit = _peel(chunk, examine, single, len(timing.dt))
+        scores, dof = np.empty((2, len(index))), first[3]
+        store_scores(first, chunk.fit(summed), chunk.read_var, chunk.dark, limits, scores)
         with np.errstate(all="ignore"):
-            variance = (pixels.read_var * ends + np.abs(total) + pixels.dark * time) / time**2
-            apart = np.sqrt(np.maximum(variance - error**2, 0) + HARMLESS * error**2)
-            score = np.clip(
-                (rate - total / time) / (SCORE_STEP * apart), -LARGEST_SCORE, LARGEST_SCORE
-            )
-            score[(time < time.max()) | (drop > single) | np.isnan(score)] = 0
-            shape = block.reads.shape[1:]
-            mean[window] = (total / time).reshape(shape)
-            pull[window] = np.rint(score).reshape(shape)
+            mean[window], pull[window] = scores.reshape(2, *shape)
             chi2[window] = np.where(dof >= LEAST_DOF, np.minimum(misfit, HUGE), np.nan).reshape(
                 shape
             )
-        halo[window] = (union & bits.JUMP > 0).reshape(shape)
+        halo[window] = (chunk.union & bits.JUMP > 0).reshape(shape)
         start = window[0].start * ramps.shape[1] + window[1].start
-        return replace(jumps, pixel=jumps.pixel + start), dof[::DOF_STEP]
+        return replace(jumps, pixel=jumps.pixel + start), dof[::DOF_STEP].copy()
 
     ends = 1 / timing.sizes[0] + 1 / timing.sizes[-1]
+    limits = np.array([ends, HARMLESS, SCORE_STEP, LARGEST_SCORE, single])
     jumps, dof = zip(*ramps.stream.map(work), strict=True)
     typical = np.concatenate(dof)
     typical = typical[typical >= LEAST_DOF]

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..base.linear import end_to_end
-from ..base.ramps import Pixels, Ramps
+from ..base.ramps import Chunk, Pixels, Ramps
 from ..base.robust import median, quantile, ratio, weighted_median
-from ..base.stream import Window, grown
+from ..base.stream import Window
 from ..base.timing import Timing
 
 UNLIKE = 0.3  # how far a pixel may stray from its neighbors, as a share of their residual
@@ -50,21 +50,39 @@ def _residuals(d: np.ndarray, light: np.ndarray) -> np.ndarray:
     return d - rate[..., None] * light
 
 
-def neighbors(ramps: Ramps, window: Window, which: np.ndarray, light: np.ndarray) -> Guide:
-    """Return the guide for some pixels of a window, which expect ``light`` (pixels, n)."""
+def _gathered(
+    ramps: Ramps, window: Window, chunk: Chunk, y: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """Return the differences (pixels, n) at some places in or beside a window's ``chunk``."""
+    found = np.full((len(y), len(ramps.timing.dt)), np.nan)
+    above, below = y >= window[0].stop, y < window[0].start
+    side = np.select([above, below, x < window[1].start, x >= window[1].stop], [1, 2, 3, 4])
+    side[(y < 0) | (x < 0) | (y >= ramps.shape[0]) | (x >= ramps.shape[1])] = -1
+    for k in np.unique(side[side >= 0]):
+        rows, columns = y[side == k], x[side == k]
+        part, values = window, chunk
+        if k:
+            part = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
+            values = ramps.chunk(ramps.stream.fetch(part))
+        width = part[1].stop - part[1].start
+        found[side == k] = values.take((rows - part[0].start) * width + columns - part[1].start).d.T
+    return found
+
+
+def neighbors(
+    ramps: Ramps, window: Window, chunk: Chunk, which: np.ndarray, light: np.ndarray
+) -> Guide:
+    """Return the guide for some pixels of a window's chunk, which expect ``light`` (pixels, n)."""
     if not ramps.image:
         return Guide.none(light.shape)
-    outer, inner = grown(window, ramps.shape)
-    block = ramps.stream.fetch(outer)
-    d = ramps.pixels(block)[0].d.T.reshape(*block.reads.shape[1:], -1)
-    d = np.pad(d, ((1, 1), (1, 1), (0, 0)), constant_values=np.nan)
-    y, x = np.divmod(which, window[1].stop - window[1].start)
+    places, width = np.divmod(which, window[1].stop - window[1].start), ramps.shape[1] + 2
     y, x = (
         at[:, None] + part.start + 1 + step
-        for at, part, step in zip((y, x), inner, _AROUND, strict=True)
+        for at, part, step in zip(places, window, _AROUND, strict=True)
     )
-    needed, place = np.unique(y * d.shape[1] + x, return_inverse=True)
-    values = _residuals(d.reshape(-1, d.shape[2])[needed], light.mean(axis=0)).astype(np.float32)
+    needed, place = np.unique(y * width + x, return_inverse=True)
+    values = _gathered(ramps, window, chunk, needed // width - 1, needed % width - 1)
+    values = _residuals(values, light.mean(axis=0)).astype(np.float32)
     around = np.swapaxes(values[place.reshape(y.shape)], 1, 2)
     low, middle, high = (quantile(around, share) for share in AMONG_EIGHT)
     ceiling = np.nan_to_num(high + SHARPEST * (high - low) + FLAT_FIELD * np.abs(high), nan=np.inf)

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.extraction import extract
-from ...kernels.jit import plain
 from ...kernels.pool import run_all
-from ..base.layout import Layout
+from ..base.layout import Layout, turned
 from ..base.robust import median, quantile, ratio
 
 # With less of its light than this on good pixels, a flux rests on the far wings of
@@ -30,9 +29,8 @@ class Frame:
 
     def columns(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return new values and variances (columns, rows), which are 0 and infinite if bad."""
-        values = np.array(self.data[:, which].T, float, order="C")
-        variance = plain(self.error[:, which].T) ** 2
-        lost = self.bad[:, which].T | ~(np.isfinite(values) & (variance > 0))
+        values, variance = turned(self.data[:, which]), turned(self.error[:, which]) ** 2
+        lost = turned(self.bad[:, which], bool) | ~(np.isfinite(values) & (variance > 0))
         values[lost], variance[lost] = 0, np.inf
         return values, variance
 
@@ -77,10 +75,10 @@ def extract_fibers(
     def work(columns: slice) -> None:
         values, variance = frame.columns(columns)
         if background is not None:
-            values -= background[:, columns].T
+            values -= background[columns]
         starts, profiles = layout.profiles(columns, half)
         out, seen = np.empty((3, *starts.shape)), np.empty(starts.shape, np.uint16)
-        pixel_flags = plain(frame.flags[:, columns].T, np.uint16)
+        pixel_flags = turned(frame.flags[:, columns], np.uint16)
         extract(starts, profiles, values, variance, pixel_flags, slope, reach, out, seen)
         out[:2, (out[2] < SMALLEST_SHARE) | ~np.isfinite(out[1])] = np.nan
         flux[:, columns], sigma[:, columns], union[:, columns] = out[0].T, np.sqrt(out[1].T), seen.T

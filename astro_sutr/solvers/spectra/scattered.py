@@ -1,7 +1,6 @@
 """The smooth light under and between the traces: scattered light, dark current and stripes."""
 
 import numpy as np
-from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
 
@@ -13,7 +12,8 @@ from .cuts import KNOT_GAPS, spline_basis, usual_gap
 from .extraction import Frame
 
 KNOT_ROWS, CELL_COLUMNS = 20, 32  # the finest scales; a fiber's neighbors hide anything finer
-PIXELS = 2**20  # that are looked at, whose noise adds under 1% to a flux's
+MOST_CELLS = 32  # along the traces; the solution costs the cube of their number
+PIXELS = 2**19  # that are looked at, whose noise adds under 1% to a flux's
 TOLERANCE = 0.01  # of the light in a pixel, for errors of the profile
 STIFFNESS = 10.0 ** np.arange(-1, 5)  # penalties to try, over a coefficient's weight
 DETECTION = 6.0  # sigma
@@ -28,7 +28,8 @@ def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.nd
     fibers. The halves are alternate columns, so that one can test a fit to the other.
     """
     rows, length = frame.data.shape
-    step = int(np.clip(rows * length // PIXELS, 1, CELL_COLUMNS // 4))
+    width = max(CELL_COLUMNS, -(-length // MOST_CELLS))
+    step = int(np.clip(rows * length // PIXELS, 1, width // 4))
     half, reach = layout.half_width, layout.reach
 
     def work(cell: slice) -> tuple[float, np.ndarray]:
@@ -45,13 +46,14 @@ def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.nd
         terms = np.array([weight * response * left, weight * response**2, weight])
         return columns.mean(), np.array([terms[:, k::2].sum(axis=1) for k in range(2)])
 
-    middles, sums = zip(*ordered_map(work, spans(length, CELL_COLUMNS), threads), strict=True)
+    middles, sums = zip(*ordered_map(work, spans(length, width), threads), strict=True)
     return np.array(middles), np.array(sums)
 
 
-def _bending(count: int) -> sparse.csr_array:
-    bend = sparse.csr_array(np.diff(np.eye(count), 2, axis=0))
-    return bend.T @ bend
+def _bending(count: int) -> list[np.ndarray]:
+    """Return the diagonals of the penalty on second differences."""
+    bend = np.diff(np.eye(count), 2, axis=0)
+    return [np.diagonal(bend.T @ bend, k) for k in range(min(3, count))]
 
 
 class _Surface:
@@ -60,25 +62,25 @@ class _Surface:
     def __init__(self, basis: np.ndarray, sums: np.ndarray) -> None:
         (cells, _, _), count = sums.shape, basis.shape[1]
         self.basis, self.shape = basis, (cells, count)
-        self.right, self.band = (sums[:, 0] @ basis).ravel(), np.zeros((4, cells, count))
+        self.right, self.band = (sums[:, 0] @ basis).T.ravel(), np.zeros((4, cells, count))
         for k in range(4):
             self.band[k, :, : count - k] = sums[:, 1] @ (basis[:, k:] * basis[:, : count - k])
-        self.scale = float(self.band[0].mean())
+        self.scale, self.bends = float(self.band[0].mean()), (_bending(count), _bending(cells))
 
     def fit(self, down: float, along: float) -> np.ndarray:
         """Return the background (cells, rows)."""
         cells, count = self.shape
-        band = np.zeros((max(min(2, cells - 1) * count + 1, 4), cells, count))
-        band[:4] = self.band
+        band = np.zeros((3 * cells + 1, count, cells))
+        band[::cells] = np.swapaxes(self.band, 1, 2)
         band[0] += 1e-6 * self.scale
-        for k in range(3):
-            band[k, :, : count - k] += self.scale * down * _bending(count).diagonal(k)
-            if cells > 2:
-                band[k * count, : cells - k] += (
-                    self.scale * along * _bending(cells).diagonal(k)[:, None]
-                )
-        solved = solveh_banded(band.reshape(len(band), -1), self.right, lower=True)
-        return solved.reshape(self.shape) @ self.basis.T
+        for k, bend in enumerate(self.bends[0]):
+            band[k * cells, : count - k] += self.scale * down * bend[:, None]
+        for k, bend in enumerate(self.bends[1]):
+            band[k, :, : cells - k] += self.scale * along * bend
+        solved = solveh_banded(
+            band.reshape(len(band), -1), self.right, lower=True, check_finite=False
+        )
+        return solved.reshape(count, cells).T @ self.basis.T
 
 
 def _gain(level: np.ndarray, sums: np.ndarray) -> float:
@@ -87,7 +89,7 @@ def _gain(level: np.ndarray, sums: np.ndarray) -> float:
 
 
 def fit_background(layout: Layout, frame: Frame, threads: int) -> np.ndarray | None:
-    """Return the background (rows, columns), or None if there is none to speak of.
+    """Return the background (columns, rows), or None if there is none to speak of.
 
     It is as smooth as serves best to predict half of the columns from the rest.
     """
@@ -119,6 +121,6 @@ def fit_background(layout: Layout, frame: Frame, threads: int) -> np.ndarray | N
     if np.sqrt(np.average(level**2, weights=whole[:, 1])) < LEAST_LEVEL * frame.noise:
         return None
     if len(middles) == 1:
-        return np.repeat(level.T, length, axis=1)
+        return np.repeat(level, length, axis=0)
     across = CubicSpline(middles, np.eye(len(middles)), bc_type="natural")(np.arange(length))
-    return level.T @ across.T
+    return across @ level

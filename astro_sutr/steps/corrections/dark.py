@@ -9,6 +9,8 @@ import numpy as np
 from ...core.cube import RampCube, rebuilt, state_of
 from ...io.calibrations import load_calibration
 from ...kernels import bits
+from ...kernels.corrections import subtract_rate, subtract_scaled
+from ...kernels.jit import plain
 from ...solvers.base.stream import Block, Stream
 from ...support import arguments, units
 from ...support.doubts import doubt
@@ -126,7 +128,12 @@ def _subtract(
 
         def stage(block: Block) -> None:
             other = reads.fetch(block.window)
-            block.reads -= other.reads * factor[block.window]
+            own = block.flat()[0]
+            subtract_scaled(
+                own,
+                plain(other.flat()[0], own.dtype),
+                plain(factor[block.window], own.dtype).ravel(),
+            )
             block.flags |= other.flags
 
         total = rate.reshape(cube.shape[1:])
@@ -139,7 +146,7 @@ def _subtract(
         rate = as_map(cube, total)
 
         def stage(block: Block) -> None:
-            block.reads -= times[:, None, None] * rate[block.window]
+            subtract_rate(block.flat()[0], plain(times), plain(rate[block.window]).ravel())
 
     stream = stream.then(stage).then(flag_pixels(~np.isfinite(rate), bits.BAD_CALIBRATION))
     result = corrected(cube, stream)

@@ -7,15 +7,15 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from numpy.polynomial.polynomial import polyder
 
 from ...core.cube import RampCube, rebuilt, state_of
 from ...io.calibrations import load_calibration, response_map
 from ...io.instruments.products import Polynomial
 from ...kernels import bits
+from ...kernels.corrections import level_at_reset, linearize
+from ...kernels.jit import plain
 from ...solvers.base.robust import median, thinned
 from ...solvers.base.stream import Block
-from ...solvers.detector.saturation import level_at_reset
 from ...support import arguments, units
 from ...support.doubts import doubt
 from ...support.exceptions import SutrError
@@ -54,23 +54,6 @@ def _coefficient_maps(cube: RampCube, coefficients: Any) -> np.ndarray:
     return np.broadcast_to(array, (len(array), *pixels)).reshape(len(array), *frame_shape(cube))
 
 
-def _polynomial(c: np.ndarray, x: np.ndarray) -> np.ndarray:
-    value = np.broadcast_to(c[-1], x.shape).copy()
-    for term in c[-2::-1]:
-        value *= x
-        value += term
-    return value
-
-
-def _slope(c: np.ndarray, x: np.ndarray, response: bool) -> np.ndarray:
-    """Return what has the sign of the correction's slope at ``x``, or is 0 past a pole."""
-    rise = _polynomial(polyder(c), x)
-    if not response:
-        return rise
-    value = _polynomial(c, x)
-    return (value - x * rise) * (value * c[0] > 0)
-
-
 def _bias(cube: RampCube, bias: Any, raw: bool) -> np.ndarray:
     """Return what to subtract from the cube's counts to get the polynomial's."""
     removed = state_of(cube).level
@@ -87,7 +70,12 @@ def _bias(cube: RampCube, bias: Any, raw: bool) -> np.ndarray:
     stream, times = judged_stream(cube), state_of(cube).reads.means
     windows = stream.sample_windows()
     reset = np.concatenate(
-        [one.ravel() for one in stream.map(lambda block: level_at_reset(block, times), windows)]
+        [
+            one.ravel()
+            for one in stream.map(
+                lambda block: level_at_reset(*block.flat(), plain(times)), windows
+            )
+        ]
     )
 
     def distance(choice: np.ndarray) -> float:
@@ -145,30 +133,23 @@ def correct_linearity(
     stream, own = judged_stream(cube), isinstance(bias, str) and bias == "extrapolate"
     zero = as_map(cube, _bias(cube, None if own else bias, found.raw))
     limit, shifted = None if found.limit is None else as_map(cube, found.limit), bool(np.any(zero))
-    times = state_of(cube).reads.means
+    times = plain(state_of(cube).reads.means)
 
     typical = median(thinned(maps[min(int(not response), len(maps) - 1)]).ravel())
     sense = -1 if typical < 0 else 1  # A polynomial may turn falling counts the right way up.
 
     def stage(block: Block) -> None:
-        x, c = block.reads, maps[:, *block.window]
+        x, (reads, flags) = block.reads, block.flat()
         if own:
-            x -= level_at_reset(block, times)
+            reads -= level_at_reset(reads, flags, times)
         elif shifted:
-            x -= zero[block.window]
+            x -= zero[block.window].astype(x.dtype)
         if limit is not None and np.any(
             full := (x >= limit[block.window]) & (block.flags & bits.UNUSABLE == 0)
         ):
             block.flags |= np.maximum.accumulate(full) * np.uint8(bits.SATURATED)
-        value = _polynomial(c, x)
-        # Only where it fails at a pixel's lowest or highest read need the others be tried.
-        ends = np.array([np.fmin.reduce(x), np.fmax.reduce(x)])
-        if (turns := np.any(sense * _slope(c, ends, response) <= 0, axis=0)).any():
-            flags = block.flags[:, turns]
-            falls = sense * _slope(c[:, turns], x[:, turns], response) <= 0
-            flags[falls & (flags & bits.UNUSABLE == 0)] |= bits.BAD_CALIBRATION
-            block.flags[:, turns] = flags
-        block.reads = x / value if response else value
+        terms = np.array(maps[:, *block.window], reads.dtype, order="C").reshape(len(maps), -1)
+        linearize(reads, flags, terms, response, float(sense))
 
     bad = ~(
         np.isfinite(maps).all(axis=0) & np.isfinite(zero) & maps[0 if response else 1 :].any(axis=0)

@@ -143,3 +143,13 @@ def test_ap2d(tmp_path, rng, prefix, gain):
         reduce(sutr.RampCube.read(path), reference=False, normalize="max").write(
             "no.fits", format="ap2d"
         )
+
+
+@pytest.mark.parametrize("name", ["small.asdf", "small.fits"])
+def test_a_compact_file_keeps_single_precision(result, name):
+    result.write(name, compact=True)
+    again = sutr.Reduction.read(name)
+    assert again.image.chi2 is None and result.image.chi2 is not None
+    assert_array_equal(again.image.data, result.image.data.astype("f4"))
+    assert_array_equal(again.image.flags, result.image.flags)
+    assert_allclose(again.spectra[2].flux, result.spectra[2].flux, rtol=1e-7)

@@ -237,7 +237,7 @@ def test_wfc3_raw_files_and_their_linearity():
         2.38,
     ]
     terms = [("COEF", c * ONES, {"EXTVER": k + 1}) for k, c in enumerate((0, 4e-6, 0, 0))]
-    write("x_lin.fits", {"NCOEF": 4}, *terms, ("NODE", 17_000 * ONES))
+    write("x_lin.fits", {"NCOEF": 4}, *terms, ("NODE", 15_000 * ONES))
     image = reduce(
         sutr.RampCube.read(path, **KNOWN)[1:], reference=False, linearity="x_lin.fits"
     ).image

@@ -155,7 +155,11 @@ properties:
             description: The polynomials where the source has its own curve.
             tag: tag:stsci.edu:asdf/core/ndarray-1.*
             ndim: 2
-        required: [modes, terms, variance, center]
+          common:
+            description: The part of each mode's variance that the sources may share.
+            tag: tag:stsci.edu:asdf/core/ndarray-1.*
+            ndim: 2
+        required: [modes, terms, variance, center, common]
         additionalProperties: false
       span:
         description: The places x of the two ends of each trace.
