@@ -1,6 +1,6 @@
 """Score ramp_process against the truth of simulated detectors; the worst of five seeds counts.
 
-python benchmarks/accuracy.py [chips] [effects] [calibration] [seeing]
+python benchmarks/accuracy.py [chips] [effects] [calibration] [seeing] [curves]
 """
 
 import sys
@@ -17,6 +17,7 @@ from scipy.ndimage import binary_dilation
 
 import astro_sutr as sutr
 from astro_sutr import simulate
+from astro_sutr.simulate import weather
 from astro_sutr.simulate.electronics import pixels_of
 from astro_sutr.simulate.exposure import READ_TIME
 from astro_sutr.validation.scene import (
@@ -173,6 +174,53 @@ def seeing() -> None:
         )
 
 
+def curves() -> None:
+    """Print the scores of flux-weighted times and of the stars' own curves, on 60 fibers."""
+    found = defaultdict(list)
+    for seed, flaws in product(SEEDS, (None, simulate.Flaws.realistic())):
+        kind, scenes = "realistic" if flaws else "ideal", []
+        for options in ({"tilt": 0.02}, {"flare": 0.15}):
+            scene = simulate.fiber_exposure(60, 512, flaws=flaws, seed=seed, **options)
+            scenes.append(
+                (
+                    scene,
+                    sutr.ramp_process(
+                        scene.cube, scene.traces.replace(refine=True), **known_of(scene)
+                    ),
+                )
+            )
+        (scene, result), (flaring, plain) = scenes
+        table, bright = result.mid_times(4), scene.stars.value * READ_TIME > 300
+        ends, middles = scene.traces.wavelength[:, [0, -1]], scene.cube.intervals.value.mean(axis=1)
+        x = np.asarray(2 * (table["wavelength"] - ends[:, :1]) / np.diff(ends) - 1)
+        truth = (scene.b[:, None] + x[..., None] * scene.tilt[:, None]) @ middles / len(middles)
+        error = (table["time"].value - truth)[bright]
+        table, star, z = (
+            plain.light_curves(),
+            flaring.stars.argmax(),
+            error / table["error"].value[bright],
+        )
+        quiet = np.isfinite(table["relative"][0]) & (np.arange(60) != star)
+        shape = weather.averaged(1 + 0.15 * weather.flare(weather.instants(33, np.zeros(1))))[0] - 1
+        for name, value in {
+            "rms error of mid-times (s)": np.sqrt(np.mean(error**2)),
+            "their rms pull": np.sqrt(np.mean(z**2)),
+            "chromatic with no tilt (%)": 100 * plain.chromatic.mean(),
+            "flare over its true size": (table["relative"][:, star] - 1) @ shape / (shape @ shape),
+            "flare named": table.meta["varied"][star],
+            "rms pull of quiet stars": np.std(
+                ((table["relative"] - 1) / table["relative_error"])[:, quiet]
+            ),
+            "quiet stars named (%)": 100 * table.meta["varied"][quiet].mean(),
+        }.items():
+            found[name, kind].append(float(value))
+    print()
+    for (name, kind), values in found.items():
+        print(
+            f"{name:30}{kind:10}{min(values):8.2f} to {max(values):.2f}, mean {np.mean(values):.2f}"
+        )
+
+
 def chips() -> None:
     """Print the range of each measure, under a cloud and under a clear sky."""
     ranges = defaultdict(str)
@@ -188,6 +236,6 @@ def chips() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sutr.SutrWarning)
-    for part in (chips, effects, calibration, seeing):
+    for part in (chips, effects, calibration, seeing, curves):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -3,7 +3,7 @@
     python benchmarks/run.py [SECTION ...]
 
 Needs stcal (the ``benchmark`` extra), Linux for the memory figures, 12 GB of memory
-and 4 GB in the temporary folder. Rivals are timed in turn, and the best of several
+and 5 GB in the temporary folder. Rivals are timed in turn, and the best of several
 rounds counts, so that a busy machine slows them alike.
 """
 
@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,17 @@ import numpy as np
 import peers
 from astropy import log
 from astropy.io import fits
+from llvmlite.binding import get_host_cpu_name
 
 import astro_sutr as sutr
 from astro_sutr import simulate
+from astro_sutr.kernels.lanes import LANES
+from astro_sutr.validation.scene import traces_of
 
 RATE = u.electron / u.s
+CASERTANO, JUMPS = "fit_ramps_casertano", "fit_ramps_casertano with jumps"
+ROUNDS = 2
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"}
 
 
 def race(rounds: int, **calls: Callable[[], Any]) -> dict[str, float]:
@@ -60,60 +67,114 @@ def show(label: str, value: str, note: str = "") -> None:
 
 
 @cache
-def cloudy() -> simulate.Exposure:
-    """Return the 300-fiber chip that most sections use."""
-    exposure = simulate.fiber_exposure(seed=1)
+def cloudy(realistic: bool = False) -> simulate.Exposure:
+    """Return the 300-fiber chip that most sections use; if realistic, with a flat's traces."""
+    exposure = simulate.fiber_exposure(
+        seed=1, flaws=simulate.Flaws.realistic() if realistic else None
+    )
+    exposure = replace(exposure, traces=traces_of(exposure, 1)) if realistic else exposure
     sutr.ramp_process(exposure.cube, exposure.traces)  # Compile before anything is timed.
     return exposure
 
 
-def speed() -> None:
-    """Speed on 2048 x 2048 x 33."""
-    scene = cloudy()
-    steady = simulate.fiber_exposure(
-        cloud=0, scatter=0, sky_drift=0, cosmic_rays=0, saturation=None, seed=1
-    ).cube
-    plain = sutr.RampCube(
-        scene.cube.data, unit="electron", times=steady.times, read_noise=steady.read_noise
-    )
-    fit, process = (sutr.fit_ramp, plain, scene.b[0]), (sutr.ramp_process, scene.cube, scene.traces)
-    ours = {
-        "fit 1": on(1, *fit),
-        "fit 2": on(2, *fit),
-        "process 1": on(1, *process),
-        "process 2": on(2, *process),
-        "objects": lambda: on(2, *process)().spectra,
-        "pass": steady.data.max,
-    }
-    best: dict[str, float] = {}
-    reference = sutr.fit_ramp(steady)
-    agreement = {}
-    for number in range(3):
-        times = race(3, **ours)
-        for name, peer in peers.FITTERS.items():
-            if number == 0 or "casertano" in name:
-                times[name], rates = peer(steady)
-                agreement[name] = (rates - reference.data) / reference.uncertainty.array
-        best = {name: min(value, best.get(name, np.inf)) for name, value in (best | times).items()}
+@cache
+def steady() -> sutr.RampCube:
+    """Return the same chip in steady light, which is what the peers can fit."""
+    calm = {"cloud": 0, "scatter": 0, "sky_drift": 0, "cosmic_rays": 0, "saturation": None}
+    return simulate.fiber_exposure(**calm, seed=1).cube
 
-    show("one pass over the cube's memory", f"{best['pass']:.3f} s")
-    for name, pulls in agreement.items():
-        mean, width = np.nanmean(pulls), np.nanstd(pulls)
-        show(name, f"{best[name]:.2f} s", f"differs from ours by {mean:+.3f} +- {width:.3f} sigma")
-        if not (abs(mean) < 0.1 and width < 0.5):
-            raise SystemExit(f"{name} and fit_ramp disagree on steady light.")
-    plain_peer, with_jumps = best["fit_ramps_casertano"], best["fit_ramps_casertano with jumps"]
-    for label, key, rival in (
-        ("fit_ramp with b, 1 thread", "fit 1", plain_peer),
-        ("fit_ramp with b, 2 threads", "fit 2", plain_peer),
-        ("ramp_process, 1 thread", "process 1", with_jumps),
-        ("ramp_process, 2 threads", "process 2", with_jumps),
-        ("ramp_process, 2 threads, and specutils objects", "objects", with_jumps),
-    ):
-        jumps = " with jumps" * (rival == with_jumps)
-        show(label, f"{best[key]:.3f} s", f"{rival / best[key]:.1f} x casertano{jumps}")
-    for name, key in (("fit_ramp", "fit"), ("ramp_process", "process")):
-        show(f"{name}, 2 threads over 1", f"{best[f'{key} 1'] / best[f'{key} 2']:.2f} x")
+
+@cache
+def strip_of(name: str) -> int:
+    """Return the best height of strip for a peer."""
+    return peers.best_rows(peers.FITTERS[name], steady())
+
+
+def peer_time(name: str, threads: int = 1) -> float:
+    """Return a peer's seconds at its best, having checked that it agrees with us."""
+    seconds, rates = peers.in_strips(peers.FITTERS[name], steady(), strip_of(name), threads)
+    ours = sutr.fit_ramp(steady())
+    pulls = (rates - ours.data) / ours.uncertainty.array
+    if not (abs(np.nanmean(pulls)) < 0.1 and np.nanstd(pulls) < 0.5):
+        raise SystemExit(f"{name} and fit_ramp disagree on steady light.")
+    return seconds
+
+
+def speed() -> None:
+    """Speed on 2048 x 2048 x 33, beside Casertano's fitter in its best strips."""
+    scene, real = cloudy(), cloudy(True)
+    plain = sutr.RampCube(
+        scene.cube.data, unit="electron", times=steady().times, read_noise=steady().read_noise
+    )
+    tasks = {
+        "fit_ramp with b": (CASERTANO, 5, sutr.fit_ramp, plain, scene.b[0]),
+        "ramp_process": (JUMPS, 1, sutr.ramp_process, scene.cube, scene.traces),
+        "ramp_process, realistic detector": (JUMPS, 1, sutr.ramp_process, real.cube, real.traces),
+    }
+    for threads in (1, 2):
+        best: dict[str, float] = {}
+        for _ in range(ROUNDS):
+            times = {name: peer_time(name, threads) for name in (CASERTANO, JUMPS)}
+            for name, (_, rounds, *call) in tasks.items():
+                times[name] = race(rounds, ours=on(threads, *call))["ours"]
+            best = {name: min(value, best.get(name, np.inf)) for name, value in times.items()}
+        for name, seconds in best.items():
+            rival = tasks[name][0] if name in tasks else None
+            note = f"{best[rival] / seconds:.1f} x {rival}" if rival else f"{strip_of(name)} rows"
+            show(f"{name}, {threads} thread", f"{seconds:.2f} s", note)
+
+
+def others() -> None:
+    """Stcal's other fitters in their best strips, 1 thread."""
+    for name in ("OLS_C", "LIKELY"):
+        show(name, f"{peer_time(name):.2f} s", f"{strip_of(name)} rows")
+
+
+def files() -> None:
+    """From FITS files of that chip to their archives, 2 threads."""
+    scene = cloudy()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        raw = [folder / f"raw{k}.fits" for k in range(6)]
+        for path in raw:
+            scene.cube.write(path)
+        scene.traces.write(traces := folder / "traces.asdf")
+        reduce = partial(
+            command, "reduce", "--traces", traces, "--threads", 2, "--overwrite", "-o", folder
+        )
+        best = race(
+            ROUNDS,
+            one=lambda: reduce(raw[0]),
+            six=lambda: reduce(*raw),
+            process=on(2, sutr.ramp_process, scene.cube, scene.traces),
+        )
+        peer, further = min(peer_time(JUMPS) for _ in range(2)), (best["six"] - best["one"]) / 5
+        show(
+            "reduce, from start to exit",
+            f"{best['one']:.1f} s",
+            f"{JUMPS} on 1 thread: {peer:.1f} s",
+        )
+        show(
+            "each further file of six",
+            f"{further:.2f} s",
+            f"{further / best['process']:.2f} x its ramp_process",
+        )
+        for label, more in (("an archive", []), ("with --compact", ["--compact"])):
+            reduce(raw[0], *more)
+            show(label, f"{(folder / 'raw0.asdf').stat().st_size / 1e6:.0f} MB")
+
+
+def avx2() -> None:
+    """Speed and files again, with numba held to AVX2."""
+    subprocess.run([sys.executable, __file__, "speed", "files"], check=True, env=os.environ | AVX2)
+
+
+def cpu() -> str:
+    """Return the processor's name, and the vectors that the kernels use."""
+    known = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    names = re.findall(r"model name\s*: (.*)", known) or [platform.processor()]
+    model = os.environ.get("NUMBA_CPU_NAME") or get_host_cpu_name()
+    return f"{names[0]}, {os.cpu_count()} cores, compiled for {model} with {LANES} lanes"
 
 
 def pixels() -> None:
@@ -149,25 +210,13 @@ def command(*arguments: Any, cache: str | None = None) -> tuple[float, float]:
 
 
 def reads() -> None:
-    """Long ramps: time against reads, and peak memory."""
-    short, long = cloudy(), simulate.fiber_exposure(reads=330, brightness=(3, 300), seed=1)
-    best = race(
-        3,
-        **{
-            name: on(2, sutr.ramp_process, one.cube, one.traces)
-            for name, one in (("33", short), ("330", long))
-        },
-    )
-    show("ramp_process, 33 reads, 2 threads", f"{best['33']:.2f} s")
-    show(
-        "ramp_process, 330 reads, 2 threads",
-        f"{best['330']:.2f} s",
-        f"{best['330'] / best['33']:.1f} x",
-    )
+    """Time and peak memory for a long ramp on disk, 2 threads."""
+    cloudy()
+    long = simulate.fiber_exposure(reads=300, brightness=(3, 300), seed=1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         header = fits.Header({"READTIME": 10.647, "GAIN": 1.0, "RDNOISE": 19.0, "SATURATE": 36_000})
-        counts = np.array([(read + 1000.5).astype(np.uint16) for read in long.cube.data[:300]])
+        counts = np.array([(read + 1000.5).astype(np.uint16) for read in long.cube.data])
         fits.writeto(folder / "long.fits", counts, header)
         long.traces.write(folder / "traces.asdf")
         del long, counts
@@ -212,21 +261,22 @@ def start() -> None:
 def vectors() -> None:
     """Vector instructions in the inner loops."""
     script = Path(__file__).with_name("vectors.py")
-    with tempfile.TemporaryDirectory() as folder:  # numba shows only what it compiles afresh.
-        subprocess.run(
-            [sys.executable, script], check=True, env=os.environ | {"NUMBA_CACHE_DIR": folder}
-        )
+    for settings in ({}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}):
+        with tempfile.TemporaryDirectory() as folder:  # numba shows only what it compiles afresh.
+            environment = os.environ | settings | {"NUMBA_CACHE_DIR": folder}
+            subprocess.run([sys.executable, script], check=True, env=environment)
 
 
 def main() -> None:
     """Run the sections that the command line names, or all."""
-    sections = {f.__name__: f for f in (speed, pixels, reads, apz, start, vectors)}
+    sections = {
+        f.__name__: f for f in (speed, files, avx2, others, pixels, reads, apz, start, vectors)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     log.setLevel("WARNING")
     chosen = parser.parse_args().sections or sections
-    machine = f"{platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}; simulated data")
+    print(f"{cpu()}, Python {platform.python_version()}; simulated data")
     for name in chosen:
         print(sections[name].__doc__, flush=True)
         sections[name]()

@@ -1,16 +1,18 @@
-"""Count packed and scalar floating-point instructions in the freshly compiled kernels (x86)."""
+"""Count packed and scalar floating-point instructions in the freshly compiled kernels."""
 
 import re
 
+import llvmlite.binding as llvm
+
 import astro_sutr as sutr
-from astro_sutr.kernels import binning, differences, rigid, tridiagonal
+from astro_sutr.kernels import binning, differences, lanes, rigid, tridiagonal
 
 scene = sutr.simulate.fiber_exposure(20, 256, seed=1)
 sutr.ramp_process(scene.cube, scene.traces)
 sutr.fit_ramp(scene.cube)
 
 for kernel in (
-    differences.difference,
+    differences.first_look,
     rigid.fit_single,
     rigid.fit_mixture,
     rigid.examine_mixture,
@@ -26,3 +28,14 @@ for kernel in (
         f"  {kernel.__name__:<20}{packed:>5} packed (up to {widest} bits),{scalar:>4} scalar, "
         f"{len(kernel.signatures)} compiled signature"
     )
+
+# The same kernels in their narrow form, lowered for ARM. That shows that they compile, no more.
+if lanes.LANES == 8:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=2)
+    for kernel in (rigid.fit_single, rigid.fit_mixture, rigid.examine_mixture):
+        module = llvm.parse_assembly(next(iter(kernel.inspect_llvm().values())))
+        module.triple, module.data_layout = arm.triple, str(arm.target_data)
+        packed = len(re.findall(r"\tf(?:add|sub|mul|div|ml[as])\tv", arm.emit_assembly(module)))
+        print(f"  {kernel.__name__:<20}{packed:>5} packed for ARM")

@@ -60,7 +60,7 @@ def test_gibbs_on_the_authors_case(case):
     assert_allclose(sampled.error[free], b.error[free], rtol=0.05)
 
 
-def test_five_apogee_pixels(data):
+def test_five_apogee_pixels_digitized_from_published_plots(data):
     def column(name):
         path = data / f"apogee_digitised/apo_60781_0065_R_fiber54_{name}.csv"
         return np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:]

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.cube import RampCube
 from ..core.reduction import Reduction, compacted, spectrum_arrays_of
+from ..io.archive.files import recorded_inputs
 from ..io.export import ap2d, reduction, spectra
 from ..io.exposures import Job
 from ..io.instruments.apogee_calibrations import chip_by_name
@@ -38,25 +39,20 @@ def _existing(path: Path) -> Reduction | None:
         return None
 
 
-def _destination(
-    job: Job, ending: str, output: Path, hashes: list[str]
-) -> tuple[Path, Reduction | None]:
-    """Return where the archive goes, never over that of another input, and what is there."""
+def _destination(job: Job, ending: str, output: Path, hashes: list[str]) -> Path:
+    """Return where the archive goes: never over that of another input."""
     unique, plain = (output / f"{stem}{ending}" for stem in (job.unique_stem, job.stem))
-    if unique.exists():
-        return unique, _existing(unique)
-    # Another FITS file of this name may be raw data, which --overwrite must not reach.
-    foreign = ending.endswith(".fits") and plain.exists() and not reduction.is_reduction(plain)
-    if foreign or str(plain) in job.paths:
-        return unique, None
-    old = _existing(plain) if plain.exists() else None
-    inputs = [] if old is None else old.provenance["inputs"]
+    if unique.exists() or str(plain) in job.paths:
+        return unique
+    inputs = recorded_inputs(plain) if ending.endswith(".asdf") else []
+    if ending.endswith(".fits") and plain.exists():
+        if not reduction.is_reduction(plain):  # It may be raw data, which --overwrite must spare.
+            return unique
+        inputs = getattr(_existing(plain), "provenance", {}).get("inputs", [])
     records = [record for record in inputs if record.get("role") == "ramp"]
-    same_place = any(record["path"] == text(job.paths[0]) for record in records)
-    same_content = [record["sha256"] for record in records] == hashes
-    if same_place or (not job.shared and (same_content or not records)):
-        return plain, old
-    return unique, None
+    same_place = any(record.get("path") == text(job.paths[0]) for record in records)
+    same_content = [record.get("sha256") for record in records] == hashes
+    return plain if same_place or (not job.shared and (same_content or not records)) else unique
 
 
 class Task:
@@ -73,12 +69,13 @@ class Task:
         hashes = [file_checksum(path) for path in job.paths]
         ending = "" if self.integration is None else f"_int{self.integration:03d}"
         ending += ".fits" if settings.format == "fits" else ".asdf"
-        self.path, result = _destination(job, ending, settings.output, hashes)
-        if result is None and self.path.exists() and not settings.overwrite:
+        self.path = _destination(job, ending, settings.output, hashes)
+        kept = self.path.exists() and not settings.overwrite
+        self.result = _existing(self.path) if kept else None
+        if kept and self.result is None:
             raise SutrError(
                 f"{text(self.path)} is damaged or no archive; pass --overwrite to replace it."
             )
-        self.result = None if settings.overwrite else result
         self.reading: dict[str, Any] = settings.read_options | {"integration": self.integration}
         self.options, self.undated = dict(settings.options), False
         named = self.options.get("detector")

@@ -130,15 +130,19 @@ def _load_curves(
 def _load_differences(
     tile: np.ndarray, values: np.ndarray, offsets: Any, count: int, pixels: np.ndarray, spare: Any
 ) -> Any:
-    """Copy pixels into a tile; return their mean flux and their number of differences."""
-    signal = exposure = used = like(0.0, tile)
+    """Copy pixels into a tile; return their mean flux and their number of differences.
+
+    Last comes the flux with the parabolic weights that are best under read noise alone.
+    """
+    signal = exposure = used = top = bottom = like(0.0, tile)
     for i in range(count):
         d = like(step(values, i, offsets, pixels, spare), tile)
         store(tile, i * ROW + D, d)
-        signal += where(d == d, d, 0.0)
-        exposure += where(d == d, load(tile, i * ROW + X0), 0.0)
+        seen, light = where(d == d, d, 0.0), where(d == d, load(tile, i * ROW + X0), 0.0)
+        signal, exposure, weight = signal + seen, exposure + light, (i + 1.0) * (count - i)
+        top, bottom = top + seen * weight, bottom + light * weight
         used += where(d == d, like(1.0, tile), 0.0)
-    return finite(signal / exposure, 0.0), used
+    return finite(signal / exposure, 0.0), used, finite(top / bottom, 0.0)
 
 
 @inlined
@@ -251,7 +255,7 @@ def fit_mixture(
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used = _load_differences(tile, d, offsets, count, pixels, spare)
+        mean, used, _ = _load_differences(tile, d, offsets, count, pixels, spare)
         read = like(take(read_var, 0, pixels, spare), tile)
         steady = like(take(dark, 0, pixels, spare), tile)
         c = _first_guess(tile, terms, read, steady, mean, ridge)
@@ -319,18 +323,18 @@ def examine_mixture(
     """
     count, total = terms.shape[1], d.shape[1]
     tile, held = aligned(count * ROW, np.float32), np.full(2 * LANES, -1.0)
-    faint = FAINT * terms[0].min()
+    least = FAINT * terms[0].min()
     every, spare = np.arange(total), np.empty(LANES)
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used = _load_differences(tile, d, offsets, count, pixels, spare)
+        mean, used, faint = _load_differences(tile, d, offsets, count, pixels, spare)
         read = like(take(read_var, 0, pixels, spare), tile)
         steady = like(take(dark, 0, pixels, spare), tile)
-        c, lit = (mean, mean * 0.0, mean * 0.0), mean > read * faint
+        c, lit = (faint, mean * 0.0, mean * 0.0), mean > read * least
         if some_of(lit):
             own = _first_guess(tile, terms, read, steady, mean, ROUGH_RIDGE)
-            c = where(lit, own[0], mean), where(lit, own[1], 0.0), where(lit, own[2], 0.0)
+            c = where(lit, own[0], faint), where(lit, own[1], 0.0), where(lit, own[2], 0.0)
         fit = _sweep_mixture(tile, terms, read, steady, c, ROUGH_RIDGE, True)
         drop, place, chi2 = _worst(tile, terms, fit, used, pair_cost)
         put(out, pixels, spare, (c[0] + fit[0][0], _error(fit), chi2, _dof(used, fit), drop, place))

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import astro_sutr as sutr
 from astro_sutr.kernels.flexible import fit_flexible
 from astro_sutr.kernels.rigid import examine_mixture, fit_mixture
 from astro_sutr.solvers.base.linear import covariance_bands
 from astro_sutr.solvers.base.mixtures import CurveMap, mixture, single_fit
-from astro_sutr.solvers.base.ramps import Pixels
+from astro_sutr.solvers.base.ramps import Chunk, Pixels
+from astro_sutr.solvers.base.stream import Block
 from astro_sutr.solvers.base.timing import Timing
 from astro_sutr.solvers.rates.jumps import _peel
 
@@ -102,12 +104,15 @@ def test_a_jump_is_flagged_when_leaving_it_out_lowers_chi2_enough(rng, kind):
 
     flags, bases = np.zeros((12, count), bool), CurveMap.uniform((1, count), b, None).bases(timing)
 
-    def examine(p, which):
-        out, index = np.empty((6, len(which))), np.zeros(len(which), np.int32)
-        examine_mixture(p.d, p.read_var, p.dark, index, bases, timing.terms, 3.0, out)
+    def examine(p, _, offsets):
+        out, index = np.empty((6, len(p.dark))), np.zeros(len(p.dark), np.int32)
+        examine_mixture(p.d, p.read_var, p.dark, index, bases, timing.terms, 3.0, out, offsets)
         return out
 
-    jumps = _peel(Pixels(d, np.full(count, noise**2), np.zeros(count)), examine, threshold)[0]
+    reads = np.vstack([np.zeros(count), d.cumsum(axis=0)])
+    block = Block((slice(0, 1), slice(0, count)), reads, np.zeros(reads.shape, np.uint8))
+    chunk = Chunk(block, np.full(count, noise**2), np.zeros(count), np.zeros(11))
+    jumps = _peel(chunk, examine, threshold, 11)[0]
     flags[jumps.interval + 1, jumps.pixel] = True
     best, clear = drops.max(axis=0), np.abs(drops.max(axis=0) - threshold) > 0.5
     clear &= rest < 9 + 3 * 18**0.5 - 1  # Beyond that, a pixel's own scatter raises its threshold.
@@ -149,3 +154,24 @@ def test_the_flexible_fit_tends_to_last_minus_first(rng):
     assert_allclose(
         out[1] * time, np.sqrt(2 * p.read_var + np.maximum(total, 0) + p.dark * time), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_fits_from_the_reads_are_those_from_the_differences(rng, dtype):
+    timing, b = Timing([np.array([k + 1.0]) for k in range(9)]), rng.uniform(0.5, 1, 8)
+    reads, flags = (
+        rng.normal(50, 9, (9, 1, 77)).cumsum(axis=0).astype(dtype),
+        np.zeros((9, 1, 77), "u1"),
+    )
+    reads[3, 0, 5], reads[4, 0, 9], flags[6, 0, [9, 76]] = np.nan, 1e20, sutr.Flag.JUMP
+    parts = (
+        Block((slice(0, 1), slice(0, 77)), reads, flags),
+        np.full(77, 81.0),
+        np.zeros(77),
+        rng.normal(size=8),
+    )
+    direct, plain = Chunk(*parts), Chunk(*parts)
+    found = direct.fit(lambda pixels, _, offsets: single_fit(pixels, timing, b, offsets))
+    assert_array_equal(found, single_fit(plain.whole, timing, b))
+    assert_array_equal(direct.union, plain.union)
+    assert np.flatnonzero(direct.union).tolist() == [5, 9, 76]

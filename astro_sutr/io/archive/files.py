@@ -4,6 +4,8 @@ import os
 import warnings
 from typing import Any, BinaryIO
 
+import yaml
+
 from ...support.exceptions import SutrError
 from ..files import atomic, naming
 from . import integrity
@@ -71,3 +73,15 @@ def read_archive(path: Any, kinds: tuple[type, ...]) -> Any:
             wanted = " or ".join(kind.__name__ for kind in kinds)
             raise SutrError(f"it holds {', '.join(ours) or 'nothing of ours'}, not one {wanted}.")
         return found[0]
+
+
+def recorded_inputs(path: Any) -> list[dict[str, Any]]:
+    """Return the input files of an archived reduction without reading its arrays; or none."""
+    try:
+        with open(path, "rb") as file:
+            tree = integrity.tree_of(file)
+        integrity.check_nesting(tree)
+        found = yaml.load(tree, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        return [dict(record) for record in found[KEY]["provenance"]["inputs"]]
+    except (OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
+        return []

@@ -31,7 +31,7 @@ _KEY = "seal"
 PLACEHOLDER = {_KEY: "x" * (len(_BEFORE + _ZEROS + _AFTER) - len(_KEY) - 2)}
 
 
-def _tree(file: BinaryIO) -> bytes:
+def tree_of(file: BinaryIO) -> bytes:
     """Return the file's start, up to the end of its YAML."""
     content = b""
     while len(content) < LONGEST_TREE and (more := file.read(max(2**16, len(content)))):
@@ -50,7 +50,7 @@ def _digest(file: Any, tree: bytes, at: int) -> bytes:
 def seal(path: Path) -> None:
     """Replace the placeholder in a new file by the file's digest."""
     with open(path, "r+b") as file:
-        tree = _tree(file)
+        tree = tree_of(file)
         start = tree.index(f"\n{_KEY}: x".encode()) + 1
         line = _BEFORE + _ZEROS + _AFTER
         tree = tree[:start] + line + tree[start + len(line) :]
@@ -59,7 +59,7 @@ def seal(path: Path) -> None:
         file.write(_BEFORE + digest + _AFTER)
 
 
-def _check_nesting(tree: bytes) -> set[str]:
+def check_nesting(tree: bytes) -> set[str]:
     """Refuse a tree that is too deep or large once its aliases are followed; return its tags."""
     sizes: dict[str, tuple[int, int]] = {}  # of each anchor: nodes and depth
     open_nodes: list[list[Any]] = []  # anchor, nodes before it, depth below it, is an array
@@ -110,13 +110,13 @@ def check(file: BinaryIO) -> set[str]:
     if file.read(5) != b"#ASDF":
         raise SutrError("this is not an ASDF file, or its start is damaged.")
     file.seek(0)
-    tree = _tree(file)
+    tree = tree_of(file)
     if _BEFORE in tree or _AFTER in tree:
         found = _SEAL.search(tree)
         if found is None or found[1] != _digest(file, tree, found.start(1)):
             raise SutrError(f"{DAMAGED}: it fails its checksum. Copy it again from its source.")
     try:
-        tags = _check_nesting(tree)
+        tags = check_nesting(tree)
     except yaml.YAMLError as error:
         raise SutrError(f"{DAMAGED}: its tree is not YAML.") from error
     _check_blocks(file, len(tree))

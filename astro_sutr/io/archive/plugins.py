@@ -19,34 +19,27 @@ OWN_TAGS = (f"{ROOT}/", *(f"tag:stsci.edu:asdf/core/{name}-" for name in _CORE))
 
 
 @cache
-def _own() -> dict[str, Any]:
-    from asdf.extension import ExtensionProxy
-    from asdf.resource import ResourceManager, ResourceMappingProxy
-
-    def loaded(group: str, proxy: Any) -> list[Any]:
-        points = {point.name: point for point in entry_points(group=f"asdf.{group}")}
-        return [
-            proxy(one, package_name=point.dist.name, package_version=point.dist.version)
-            for name in PACKAGES
-            if (point := points.get(name)) is not None and point.dist is not None
-            for one in point.load()()
-        ]
-
-    mappings = loaded("resource_mappings", ResourceMappingProxy)
-    return {
-        "_extensions": loaded("extensions", ExtensionProxy),
-        "_resource_mappings": mappings,
-        "_resource_manager": ResourceManager(mappings),
-    }
+def _loaded(group: str, proxy: Any) -> list[Any]:
+    points = {point.name: point for point in entry_points(group=f"asdf.{group}")}
+    return [
+        proxy(one, package_name=point.dist.name, package_version=point.dist.version)
+        for name in PACKAGES
+        if (point := points.get(name)) is not None and point.dist is not None
+        for one in point.load()()
+    ]
 
 
 @contextmanager
 def configured(lean: bool) -> Iterator[Any]:
     """Yield a temporary configuration of asdf; if ``lean``, with only its plug-ins and ours."""
     import asdf
+    from asdf.extension import ExtensionProxy
+    from asdf.resource import ResourceMappingProxy
 
     with asdf.config_context() as config:
-        lists = "_extensions", "_resource_mappings", "_resource_manager"
-        if lean and all(vars(config).get(name, ()) is None for name in lists):
-            vars(config).update(_own())
+        own = vars(config)
+        if lean and own.get("_extensions", ()) is own.get("_resource_mappings", ()) is None:
+            # In this order, since an extension reads its manifest from the resources.
+            own["_resource_mappings"] = _loaded("resource_mappings", ResourceMappingProxy)
+            own["_extensions"] = _loaded("extensions", ExtensionProxy)
         yield config

@@ -246,9 +246,8 @@ class HDU:
             return {}
         with self.backing.open() as file, warnings.catch_warnings(action="ignore"):
             data = fits.open(file, memmap=False)[self.index].data
-            return (
-                {} if data is None else {name.upper(): np.array(data[name]) for name in data.names}
-            )
+            found = {name: np.asarray(data[name]) for name in getattr(data, "names", [])}
+            return {k.upper(): v.astype(v.dtype.newbyteorder("=")) for k, v in found.items()}
 
     def array(self) -> np.ndarray:
         """Return the whole image."""

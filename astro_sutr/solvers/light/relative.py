@@ -11,6 +11,7 @@ from .bins import Curves
 from .field import cosines, polynomials
 
 FALSE_ALARM = 1e-4  # for one star
+SUSPECT = 3e-3  # Left among the steady stars, one that varied would hide in the scatter it adds.
 ROUNDS = 4  # of leaving out the stars that varied
 STEPS = 5  # in which a scatter settles
 CAP = 9.0  # times its variance, at most, is what one star adds to a scatter at first
@@ -117,7 +118,7 @@ def against_others(own: Own, places: np.ndarray, weights: np.ndarray) -> Relativ
         found = np.sum(squares / (modes + gain * scatter + NO_NOISE), axis=1)
         weight = 1 / (1 / precision + scatter.mean())
         if count < ROUNDS - 1:
-            steady = chdtrc(len(scatter), found) > FALSE_ALARM
+            steady = chdtrc(len(scatter), found) > SUSPECT
             steady |= steady.sum() <= max(len(steady) / 2, 1)
             cap = np.inf if count == ROUNDS - 2 else cap
     blur = hat**2 @ noise

@@ -2,12 +2,16 @@
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.nddata import StdDevUncertainty
 from astropy.time import Time
 from astropy.wcs import WCS
 
 import astro_sutr as sutr
 from astro_sutr.core.extracted import SpectrumArrays
+from astro_sutr.solvers.light.colors import Colors
+from astro_sutr.solvers.light.plan import Photometry
+from astro_sutr.solvers.light.relative import Own
 
 from ...helpers import GAIN, RATE, E, counts
 
@@ -95,13 +99,64 @@ def examples():
     }
 
 
+def later_examples():
+    """Return the objects of version 2, with all that is new in it. Never change these either."""
+    found, grid = examples(), np.arange(12.0).reshape(3, 4)
+    traces = found["traces.asdf"].replace(
+        sigma=0.7,
+        profile=([-1, 0, 1], np.tile([1.0, 2, 1], (2, 2, 1))),
+        refine=True,
+        names=["Véga", ""],
+        source=["star", "sky"],
+        coordinates=SkyCoord([10, 11], [20, 21], unit="deg"),
+    )
+    result = found["reduction.asdf"].copy()
+    colors = Colors(
+        np.array([[-1.0, 1]]), grid[:2, :2, None], grid[1:, :2, None], grid[:2, 2:], grid[:2, :1]
+    )
+    own = Own(np.array([[0.5, 1.5], [np.nan] * 2]), grid[:2, :2], grid[:2, 1:2])
+    result.photometry = Photometry(
+        own, np.arange(3), colors, np.array([[-1.0, 1]] * 2), np.array([True, False])
+    )
+    result.traces, result.warnings = traces, ["A doubt."]
+    law = sutr.Persistence(
+        [500, 1000] * E, [1, 1.5] * RATE, power=1.5, delay=9 * u.s, scale=1 + grid
+    )
+    detector = sutr.Detector(
+        gain=1.9 * GAIN,
+        read_noise=(10 + grid) * E,
+        dark=grid * RATE,
+        dark_error=grid / 9 * RATE,
+        saturation=(60_000 + grid) * u.adu,
+        hot=grid == 1,
+        dead=grid == 2,
+        telegraph=grid == 3,
+        linearity=[0, 1, 1e-6],
+        linear_to=4e4 * u.adu,
+        settling=([1, 2] * u.s, [0, 8] * u.adu),
+        coupling=0.015,
+        persistence=law,
+        reference=True,
+        undetermined={"gain": "No light."},
+        provenance={"inputs": []},
+    )
+    new = {"traces.asdf": traces, "detector.asdf": detector}
+    return found | new | {"reduction.asdf": result, "reduction.fits": result}
+
+
 FIELDS = {
     "RampCube": "data unit times read_noise gain saturation dark_rate mask flags start wcs meta",
     "RateImage": "data unit uncertainty mask flags chi2 dof wcs meta",
     "BVector": "value covariance intervals start meta",
     "Traces": "centers sigma integrated profile wavelength sky positions missing "
-    "dispersion_axis meta",
-    "Reduction": "image bvectors applied model sky spectra traces provenance warnings",
+    "dispersion_axis meta refine names source coordinates",
+    "Detector": "gain read_noise dark dark_error saturation hot dead telegraph mask linearity "
+    "linear_to settling coupling persistence reference undetermined provenance",
+    "Persistence": "fluence rate time power delay error scale",
+    "Photometry": "own reads colors span chromatic",
+    "Own": "b variance mode_variance",
+    "Colors": "modes terms variance center common",
+    "Reduction": "image bvectors applied model sky spectra traces provenance warnings photometry",
     "FiberSpectrum": "flux spectral_axis uncertainty mask meta",
     "StdDevUncertainty": "array unit",
 }
@@ -134,6 +189,8 @@ def assert_holds(found, expected, where="", more_meta=False):
         np.testing.assert_array_equal(
             np.asarray(found), np.asarray(expected), err_msg=where, strict=True
         )
+    elif isinstance(expected, SkyCoord):
+        assert np.all(found.separation(expected).deg < 1e-12), where
     elif isinstance(expected, WCS):
         assert found.pixel_to_world(1, 2).separation(expected.pixel_to_world(1, 2)).deg < 1e-12, (
             where

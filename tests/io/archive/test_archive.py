@@ -8,30 +8,43 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
+from specutils import SpectrumList
 
 import astro_sutr as sutr
 from astro_sutr.io.archive import integrity
 
-from .stored import assert_holds, examples
+from .stored import assert_holds, examples, later_examples
 
-EXAMPLES = examples()
+EXAMPLES, LATER = examples(), later_examples()
 RELEASED = Path(__file__).parents[2] / "data"
 
 
-def assert_reads_back(path, name):
-    item = EXAMPLES[name]
+def assert_reads_back(path, name, items=EXAMPLES):
+    item = items[name]
     assert_holds(type(item).read(path), item, more_meta=name.endswith(".fits") or "cube" in name)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", LATER)
 def test_round_trip(tmp_path, name):
-    EXAMPLES[name].write(tmp_path / name)
-    assert_reads_back(tmp_path / name, name)
+    LATER[name].write(tmp_path / name)
+    assert_reads_back(tmp_path / name, name, LATER)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_version_1_files_always_open(name):
     assert_reads_back(RELEASED / "version1" / name, name)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_version_2_files_always_open(name):
+    assert_reads_back(RELEASED / "version2" / name, name, LATER)
+
+
+@pytest.mark.parametrize("name", ["spectra.fits", "spectrum.fits"])
+def test_version_2_spectra_always_open(name):
+    found = SpectrumList.read(RELEASED / "version2" / name)
+    expected = LATER["reduction.asdf"].spectra[: 1 if name == "spectrum.fits" else 2]
+    assert_holds(found, expected, more_meta=True)
 
 
 def test_a_version_1_batch_keeps_its_warnings(tmp_path):
