@@ -5,7 +5,7 @@ import numpy as np
 from .bits import MASKED, NO_DATA, SATURATED, STEPS, UNUSABLE
 from .jit import kernel
 from .lanes import WIDE, like, load_wide, some_of, sqrt, store, where
-from .tiles import aligned, positive, put_wide, step_wide, take_wide
+from .tiles import aligned, positive, put_wide, step_wide, take_wide, usable
 
 # No detector counts this high, and sums of squares of smaller values fit in single precision.
 HUGE = 1e15
@@ -52,9 +52,12 @@ def irregular(reads: np.ndarray, flags: np.ndarray, union: np.ndarray) -> np.nda
     count, pixels = reads.shape
     wild, limit = np.zeros(pixels, np.uint8), reads.dtype.type(HUGE / 2)
     for i in range(count):
-        row, marks = reads[i], flags[i]
+        row, marks, found = reads[i], flags[i], np.int32(0)
         for p in range(pixels):
             union[p] |= marks[p]
+        for p in range(pixels):
+            found = np.int32(found | (not abs(row[p]) < limit))
+        for p in range(pixels if found else 0):
             wild[p] |= not abs(row[p]) < limit
     return np.flatnonzero(wild | (union & (UNUSABLE | STEPS)))
 
@@ -90,16 +93,18 @@ def first_saturated(
 @kernel
 def plain_rate(d: np.ndarray, dt: np.ndarray, out: np.ndarray, offsets: np.ndarray | None) -> None:
     """Fill ``out`` (2, pixels) with the sum of the usable differences, and their time."""
-    count, pixels = len(dt), d.shape[1]
-    every, spare = np.arange(pixels), np.empty(WIDE)
-    for start in range(0, pixels, WIDE):
-        some = every[start : start + WIDE]
-        total = time = like(0.0, load_wide(spare, 0))
-        for i in range(count):
-            value = step_wide(d, i, offsets, some, spare)
-            total += where(value == value, value, 0.0)
-            time += where(value == value, like(dt[i], value), 0.0)
-        put_wide(out, some, spare, (total, time))
+    total, time, whole = out[0], out[1], np.cumsum(dt)[-1]
+    if offsets is not None:
+        first, last, shared = d[0], d[len(dt)], offsets.sum()
+        for p in range(len(total)):
+            total[p], time[p] = np.float64(last[p]) - np.float64(first[p]) - shared, whole
+        return
+    out[:] = 0.0
+    for i in range(len(dt)):
+        row = d[i]
+        for p in range(len(total)):
+            total[p] += row[p] if row[p] == row[p] else 0.0
+            time[p] += dt[i] if row[p] == row[p] else 0.0
 
 
 @kernel
@@ -119,46 +124,60 @@ def first_look(
     would spoil the difference before too.
     """
     count, pixels = clock.shape[1], d.shape[1]
+    clock = clock.astype(np.float32)
     dt, bound, usual, paired = clock[0], np.maximum(clock[1], 1.0), clock[2], clock[3]
-    step, scales, room = dt.mean(), 1.0 / (dt * bound), dt * (2.0 * bound + 1.0)
+    step, scales, room = (
+        dt.mean(),
+        (1.0 / (dt * bound)).astype(np.float32),
+        (dt * (2.0 * bound + 1.0)).astype(np.float32),
+    )
     shortest, longest, lost = dt.min(), (dt * bound).max(), step * (1.0 + paired.max())
     every, spare = np.arange(pixels), np.empty(WIDE)
-    tile = aligned(count * WIDE, np.float64)
+    tile = aligned(count * WIDE, np.float32)
     for start in range(0, pixels, WIDE):
         some = every[start : start + WIDE]
         total = time = place = zero = like(0.0, load_wide(tile, 0))
-        peak = like(-np.inf, zero)
+        peak, here = like(-np.inf, zero), zero
         for i in range(count):
-            value = step_wide(d, i, offsets, some, spare)
+            value = step_wide(d, i, offsets, some, spare, tile)
             store(tile, i * WIDE, value)
-            total += where(value == value, value, 0.0)
-            time += where(value == value, like(dt[i], value), 0.0)
-            higher = value * scales[i] > peak
-            peak, place = where(higher, value * scales[i], peak), where(higher, i, place)
+            total += usable(value, offsets, value)
+            time += usable(value, offsets, dt[np.uint64(i)])
+            value *= scales[np.uint64(i)]
+            peak, place = where(value > peak, value, peak), where(value > peak, here, place)
+            here += 1.0
         plain, whole = total / time, time
-        read, top = take_wide(read_var, 0, some, spare), zero
+        read, top = like(take_wide(read_var, 0, some, spare), tile), zero
         # Few tiles have a pixel that could be far above the light of its other intervals.
         if some_of(peak * longest > GROSS_SIGMA * sqrt(read * 2.0)):
-            length = most = zero
+            length = most = others = here = zero
             for i in range(count):
-                here = place == i
-                top = where(here, load_wide(tile, i * WIDE), top)
-                length, most = where(here, dt[i], length), where(here, room[i], most)
+                value, at = load_wide(tile, i * WIDE), np.uint64(i)
+                others += where(place == here, 0.0, usable(value, offsets, value))
+                top = where(place == here, value, top)
+                length, most = (
+                    where(place == here, dt[at], length),
+                    where(place == here, room[at], most),
+                )
+                here += 1.0
             rest = time - length
-            expected = positive(total - top) / rest * most
+            expected = positive(others) / rest * most
             gross = (rest > length * LEAST_REST) & (
                 top > expected + sqrt(read * 2.0 + expected) * GROSS_SIGMA
             )
-            total, time = where(gross, total - top, total), where(gross, rest, time)
+            total, time = where(gross, others, total), where(gross, rest, time)
             place = where(gross, place, -1.0)
         else:
             place = zero - 1.0
-        mean, spike, before = where(time > 0.0, total / time, 0.0), zero, zero
+        mean, spike, before, here = where(time > 0.0, total / time, 0.0), zero, zero, zero
         for i in range(count if count > 2 else 0):
-            excess = where(place == i, 0.0, positive(load_wide(tile, i * WIDE) - mean * usual[i]))
-            both, before = excess + before * paired[i], excess
+            excess = positive(load_wide(tile, i * WIDE) - mean * usual[np.uint64(i)])
+            excess = where(place == here, 0.0, excess)
+            both, before, here = excess + before * paired[np.uint64(i)], excess, here + 1.0
             spike = where(both > spike, both, spike)
-        photons = positive(mean) + positive(0.0 - mean) + take_wide(dark, 0, some, spare)
+        photons = (
+            positive(mean) + positive(0.0 - mean) + like(take_wide(dark, 0, some, spare), tile)
+        )
         spike = where(spike * spike > (read * 2.0 + photons * step) * SPIKE**2, spike, 0.0)
         spent = where(time > shortest, time, shortest)
         lasting = mean - spike / where(spent - lost > step, spent - lost, step)

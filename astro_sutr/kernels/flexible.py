@@ -37,7 +37,7 @@ def _set(array: np.ndarray, i: int, j: int, value: Any) -> None:
     store(array, (i * array.shape[1] + j) * LANES, value)
 
 
-@inlined
+@kernel
 def _grid(rows: int, columns: int) -> np.ndarray:
     return aligned(rows * columns * LANES, np.float64)[: rows * columns * LANES].reshape(
         rows, columns, LANES

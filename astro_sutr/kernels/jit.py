@@ -30,11 +30,15 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel, which is merged into its callers and not called from Python."""
+    """Compile a part of a kernel, which is merged into its callers and not called from Python.
+
+    It can make and return no array. In exchange, it spends no time counting references to them.
+    """
     options: dict[str, Any] = {
         "forceinline": True,
         "no_cpython_wrapper": True,
         "no_cfunc_wrapper": True,
+        "_nrt": False,
     }
     return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
 

@@ -181,3 +181,42 @@ def some_of(typing: Any, condition: Any) -> Any:
         return builder.icmp_unsigned("!=", marks, marks.type(0))
 
     return types.boolean(condition), emit
+
+
+@intrinsic
+def sum_of(typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rest, count, index = values[0], value.count, ir.IntType(32)
+        while count := count // 2:
+            halves = (
+                ir.Constant(ir.VectorType(index, count), list(range(first, first + count)))
+                for first in (0, count)
+            )
+            rest = builder.fadd(*(builder.shuffle_vector(rest, rest, half) for half in halves))
+        return builder.extract_element(rest, index(0))
+
+    return value.dtype(value), emit
+
+
+@intrinsic
+def is_double(typing: Any, array: Any) -> Any:
+    """Say whether an array has double precision, as a constant for the compiler."""
+    answer = array.dtype == types.float64
+    return types.boolean(array), lambda context, *_: context.get_constant(types.boolean, answer)
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the memory at ``offset`` in an array taken flat. Past its end, nothing happens."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, index = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = _address(context, builder, signature, values, Lanes(array.dtype, 1))
+        kind = ir.FunctionType(ir.VoidType(), [place, index, index, index])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(address, place), index(0), index(2), index(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, offset), emit

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .jit import kernel
+from .lanes import LANES, like, load, some_of, store, sum_of, where
 
 LOOKUP = 4  # even cells for each of a table's offsets, which then need no search
 SUPPORT = 4  # cubic splines that reach any one place
@@ -49,32 +50,53 @@ def tabulated_profiles(
     ``nodes`` is each column's place among the nodes, and ``offsets`` are in units of ``sigma``.
     """
     columns, fibers, width = profiles.shape
-    last, cells, one = len(offsets) - 1, LOOKUP * len(offsets), np.uint64(1)
-    density, steps = cells / (offsets[last] - offsets[0]), 1.0 / np.diff(offsets)
-    lookup = np.searchsorted(offsets, offsets[0] + np.arange(cells + 1) / density, "right") - 1
-    lookup = np.minimum(lookup, last - 1).astype(np.uint64)
-    low, high, flat, out = offsets[0], offsets[last], values.reshape(-1), profiles.reshape(-1)
+    steps, count = 1.0 / np.diff(offsets), LOOKUP * len(offsets)
+    marks = np.linspace(offsets[0], offsets[-1], count + 1)
+    lookup = np.clip(np.searchsorted(offsets, marks, "right") - 1, 0, len(offsets) - 2)
+    density, length = count / (offsets[-1] - offsets[0]), len(offsets)
+    below, above = np.nextafter(offsets[0], -np.inf), np.nextafter(offsets[-1], np.inf)
+    # From column to column a pixel seldom leaves its cell of the table, so the cell is kept:
+    # its ends, its start, and the value and slope there at this node and their rise to the next.
+    size = -(-width // LANES) * LANES
+    cell, row, pixel = np.zeros((7, size)), np.zeros(size), np.arange(float(size))
     for j in range(fibers):
+        held = -1
         for x in range(columns):
-            node, row = int(nodes[x]), j * values.shape[1]
-            here = np.uint64((row + node) * len(offsets))
-            there = np.uint64((row + min(node + 1, values.shape[1] - 1)) * len(offsets))
-            far, scale, total = nodes[x] - node, 1.0 / sigma[x, j], 0.0
-            first, at = starts[x, j] - centers[x, j], np.uint64((x * fibers + j) * width)
-            for k in range(np.uint64(width)):
-                z, value = (first + np.int64(k)) * scale, 0.0
-                if low <= z <= high:
-                    i = lookup[np.uint64(np.int64((z - low) * density))]
-                    while offsets[i + one] < z:
-                        i += one
-                    a, b = flat[here + i], flat[here + i + one]
-                    a, b = a + far * (flat[there + i] - a), b + far * (flat[there + i + one] - b)
-                    value = a + (b - a) * (z - offsets[i]) * steps[i]
-                out[at + k] = value
+            node, first, scale = int(nodes[x]), starts[x, j] - centers[x, j], 1.0 / sigma[x, j]
+            far, total = nodes[x] - node, like(0.0, row)
+            for at in range(0, size, LANES):
+                z = (load(pixel, at) + first) * scale
+                left = where(
+                    z < load(cell, at), 1.0, where(z > load(cell, size + at), like(1.0, z), 0.0)
+                )
+                if node != held or some_of(left > 0.0):
+                    other = min(node + 1, values.shape[1] - 1)
+                    store(row, at, z)
+                    for k in range(at, at + LANES):
+                        own = row[k]
+                        if node == held and cell[0, k] <= own <= cell[1, k]:
+                            continue
+                        if k >= width or not offsets[0] <= own <= offsets[length - 1]:
+                            cell[0, k] = above if k < width and own > below else -np.inf
+                            cell[1, k] = below if k < width and own < above else np.inf
+                            cell[3, k] = cell[4, k] = cell[5, k] = cell[6, k] = 0.0
+                            continue
+                        i = lookup[int((own - offsets[0]) * density)]
+                        while offsets[i + 1] < own:
+                            i += 1
+                        a, b = values[j, node, i], values[j, node, i + 1]
+                        rise, end = values[j, other, i] - a, values[j, other, i + 1] - b
+                        cell[0, k], cell[1, k], cell[2, k] = offsets[i], offsets[i + 1], offsets[i]
+                        cell[3, k], cell[4, k] = a, (b - a) * steps[i]
+                        cell[5, k], cell[6, k] = rise, (end - rise) * steps[i]
+                value = load(cell, 3 * size + at) + load(cell, 5 * size + at) * far
+                slope = load(cell, 4 * size + at) + load(cell, 6 * size + at) * far
+                value += slope * (z - load(cell, 2 * size + at))
+                store(row, at, value)
                 total += value
-            scale = 1.0 / max(total, 1e-300)
-            for k in range(np.uint64(width)):
-                out[at + k] *= scale
+            held, scale, out = node, 1.0 / max(sum_of(total), 1e-300), profiles[x, j]
+            for k in range(width):
+                out[k] = row[k] * scale
 
 
 @kernel

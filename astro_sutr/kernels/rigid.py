@@ -19,7 +19,18 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .lanes import LANES, WIDE, like, load, load_wide, some_of, sqrt, store, where
-from .tiles import aligned, finite, positive, put, put_wide, step, step_wide, take, take_wide
+from .tiles import (
+    aligned,
+    finite,
+    positive,
+    put,
+    put_wide,
+    step,
+    step_wide,
+    take,
+    take_wide,
+    usable,
+)
 
 PRIOR_WIDTH = 3.0  # in units of the pixel's total flux
 # The prior is wide so as not to bias. Real contrasts have only this share of its
@@ -30,25 +41,29 @@ FAINT = 0.1  # of the read noise's variance, in the photons of one interval
 TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot be tested.
 
 # A tile has a row for each difference, and a row has these fields.
-D, X0, X1, X2, LOWER, INV, YD, Y0, Y1, Y2, ROW = (k * LANES for k in range(11))
+# STEADY is the part of V's diagonal that no light changes, and infinite where D is unusable.
+D, STEADY, X0, X1, X2, LOWER, INV, YD, Y0, Y1, Y2, ROW = (k * LANES for k in range(12))
+# A clock has the `Timing`'s terms for each difference in turn, then its parabolic weight.
+PER_TIME, READ, READ_OFF, BEFORE, WITHIN, AFTER, SHARED, PARABOLA, TICK = range(9)
 
 
 @inlined
 def _sweep_single(
-    tile: np.ndarray, light: np.ndarray, bands: np.ndarray, read: Any, dark: Any, flux: Any
+    tile: np.ndarray, table: np.ndarray, offsets: Any, read: Any, dark: Any, flux: Any
 ) -> Any:
-    """Return x'V⁻¹x, x'V⁻¹d and d'V⁻¹d, in the tile's precision."""
+    """Return x'V⁻¹x, x'V⁻¹d and d'V⁻¹d, in the precision of the tile and its ``table``."""
     read, dark, flux = like(read, tile), like(dark, tile), like(positive(flux), tile)
     inv = yx = yd = xx = xd = dd = steady = off = like(0.0, read)
-    for i in range(len(light)):
-        if bands[3, 0, i]:
-            steady = read * bands[0, 0, i] + dark * bands[1, 0, i]
-            off = read * bands[0, 1, i] + dark * bands[1, 1, i] + flux * bands[2, 1, i]
+    for i in range(len(table)):
+        at = np.uint64(i)
+        if table[at, 6]:
+            steady = read * table[at, 0] + dark * table[at, 2]
+            off = read * table[at, 1] + dark * table[at, 3] + flux * table[at, 5]
         d = load_wide(tile, i * WIDE)
         lower = off * inv
-        inv = where(d == d, 1.0 / (steady + flux * bands[2, 0, i] - lower * off), 0.0)
-        yx = light[i] - lower * yx
-        yd = where(d == d, d, 0.0) - lower * yd
+        inv = usable(d, offsets, 1.0 / (steady + flux * table[at, 4] - lower * off))
+        yx = table[at, 7] - lower * yx
+        yd = usable(d, offsets, d) - lower * yd
         xx += yx * inv * yx
         xd += yx * inv * yd
         dd += yd * inv * yd
@@ -73,33 +88,32 @@ def fit_single(
     count, total = len(light), d.shape[1]
     exact, rough = aligned(count * WIDE, np.float64), aligned(count * WIDE, np.float32)
     every, spare = np.arange(total), np.empty(WIDE)
-    # A fourth band marks where the steady part of V changes: for even reads, almost nowhere.
-    marked = np.ones((4, 2, count))
+    # Each difference's bands, a mark where the steady part of V changes, and its light.
+    table = np.empty((count, 8))
     for i in range(count):
         same = i > 0
         for k in range(6):
-            marked[k // 2, k % 2, i] = bands[k // 2, k % 2, i]
-            now, before = bands[k // 2, k % 2, i], bands[k // 2, k % 2, i - 1]
-            same &= k == 4 or abs(now - before) <= 1e-12 * abs(now)
-        marked[3, 0, i] = not same
+            table[i, k], before = bands[k // 2, k % 2, i], bands[k // 2, k % 2, i - 1]
+            same &= k == 4 or abs(table[i, k] - before) <= 1e-12 * abs(before)
+        table[i, 6], table[i, 7] = not same, light[i]
+    short = table.astype(np.float32)
 
     for start in range(0, total, WIDE):
         pixels = every[start : start + WIDE]
         signal = exposure = used = like(0.0, load_wide(rough, 0))
         for i in range(count):
-            value = step_wide(d, i, offsets, pixels, spare)
+            value = step_wide(d, i, offsets, pixels, spare, exact)
             store(exact, i * WIDE, value)
             low = like(value, rough)
             store(rough, i * WIDE, low)
-            one = where(low == low, like(1.0, low), 0.0)
-            signal += where(low == low, low, 0.0)
-            exposure += one * light[i]
-            used += one
+            signal += usable(low, offsets, low)
+            exposure += usable(low, offsets, short[np.uint64(i), 7])
+            used += usable(low, offsets, 1.0)
         read, steady = take_wide(read_var, 0, pixels, spare), take_wide(dark, 0, pixels, spare)
         guess = finite(signal / exposure, 0.0)
-        first = _sweep_single(rough, light, marked, read, steady, guess)
+        first = _sweep_single(rough, short, offsets, read, steady, guess)
         guess = finite(first[1] / first[0], guess)
-        xx, xd, dd = _sweep_single(exact, light, marked, read, steady, guess)
+        xx, xd, dd = _sweep_single(exact, table, offsets, read, steady, guess)
         variance = 1.0 / xx
         flux = xd * variance
         put_wide(
@@ -107,7 +121,7 @@ def fit_single(
         )
 
 
-@kernel
+@inlined
 def _load_curves(
     tile: np.ndarray, pixels: np.ndarray, index: np.ndarray, bases: np.ndarray, held: np.ndarray
 ) -> None:
@@ -126,22 +140,50 @@ def _load_curves(
                     store(tile, at, where(chosen, bases[k, i, field], load(tile, at)))
 
 
+@kernel
+def _clock(terms: np.ndarray, tile: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the clock in the tile's precision, and whether any reads were averaged."""
+    count, grouped = terms.shape[1], False
+    clock = np.zeros((count + 1) * TICK, tile.dtype)
+    for i in range(count):
+        for k in range(PARABOLA):
+            clock[i * TICK + k] = terms[k, i]
+        clock[i * TICK + PARABOLA] = (i + 1) * (count - i)
+        grouped |= terms[BEFORE, i] > 0.0 or terms[AFTER, i] > 0.0
+    return clock, grouped
+
+
+@inlined
+def _term(clock: np.ndarray, i: int, field: int) -> float:
+    return clock[np.uint64(i * TICK + field)]
+
+
 @inlined
 def _load_differences(
-    tile: np.ndarray, values: np.ndarray, offsets: Any, count: int, pixels: np.ndarray, spare: Any
+    tile: np.ndarray,
+    values: np.ndarray,
+    offsets: Any,
+    clock: np.ndarray,
+    noise: Any,
+    pixels: np.ndarray,
+    spare: np.ndarray,
 ) -> Any:
     """Copy pixels into a tile; return their mean flux and their number of differences.
 
     Last comes the flux with the parabolic weights that are best under read noise alone.
     """
     signal = exposure = used = top = bottom = like(0.0, tile)
-    for i in range(count):
-        d = like(step(values, i, offsets, pixels, spare), tile)
-        store(tile, i * ROW + D, d)
-        seen, light = where(d == d, d, 0.0), where(d == d, load(tile, i * ROW + X0), 0.0)
-        signal, exposure, weight = signal + seen, exposure + light, (i + 1.0) * (count - i)
+    for i in range(len(clock) // TICK - 1):
+        d = step(values, i, offsets, pixels, spare, tile)
+        seen, light = usable(d, offsets, d), usable(d, offsets, load(tile, i * ROW + X0))
+        steady = noise[0] * _term(clock, i, READ) + noise[1] * _term(clock, i, WITHIN)
+        if offsets is None:
+            steady = where(d == d, steady, np.inf)
+        store(tile, i * ROW + D, seen)
+        store(tile, i * ROW + STEADY, steady)
+        signal, exposure, weight = signal + seen, exposure + light, _term(clock, i, PARABOLA)
         top, bottom = top + seen * weight, bottom + light * weight
-        used += where(d == d, like(1.0, tile), 0.0)
+        used += usable(d, offsets, 1.0)
     return finite(signal / exposure, 0.0), used, finite(top / bottom, 0.0)
 
 
@@ -151,8 +193,32 @@ def _model(tile: np.ndarray, at: int, c: Any) -> Any:
 
 
 @inlined
+def _factor(tile: np.ndarray, timing: Any, noise: Any, c: Any) -> None:
+    """Store the factors of V for the light of the coefficients ``c``, and what that light leaves."""
+    (clock, grouped), (read, dark) = timing, noise
+    inv = last = like(0.0, tile)
+    for i in range(len(clock) // TICK - 1):
+        at = i * ROW
+        model = _model(tile, at, c)
+        rate = positive(model) * _term(clock, i, PER_TIME)
+        diag = load(tile, at + STEADY) + rate * _term(clock, i, WITHIN)
+        off = read * _term(clock, i, READ_OFF)
+        if grouped:  # Only averaged groups reach into the neighboring intervals.
+            following = positive(_model(tile, at + ROW, c)) * _term(clock, i + 1, PER_TIME)
+            diag += (last + dark) * _term(clock, i, BEFORE)
+            diag += (following + dark) * _term(clock, i, AFTER)
+            off += (last + rate + dark + dark) * _term(clock, i, SHARED)
+            last = rate
+        lower = off * inv
+        inv = 1.0 / (diag - lower * off)
+        store(tile, at + LOWER, lower)
+        store(tile, at + INV, inv)
+        store(tile, at + YD, load(tile, at + D) - model)
+
+
+@inlined
 def _sweep_mixture(
-    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, c: Any, ridge: float, keep: bool
+    tile: np.ndarray, timing: Any, noise: Any, c: Any, ridge: float, keep: bool
 ) -> Any:
     """Fit what the coefficients ``c`` leave, with weights from them, in the tile's precision.
 
@@ -160,22 +226,13 @@ def _sweep_mixture(
     Gram matrix; and chi-squared with the prior's precision. With ``keep``, the
     sweep's own factors stay in the tile.
     """
-    count, zero = terms.shape[1], like(0.0, read)
-    inv = yd = y0 = y1 = y2 = last = zero
+    _factor(tile, timing, noise, c)  # In one loop, the sums would not fit in AVX2's registers.
+    yd = y0 = y1 = y2 = zero = like(0.0, tile)
     g00 = g01 = g02 = g11 = g12 = g22 = h0 = h1 = h2 = dd = zero
-    for i in range(count):
+    for i in range(len(timing[0]) // TICK - 1):
         at = i * ROW
-        model = _model(tile, at, c)
-        rate = positive(model) * terms[0, i] + dark
-        diag, off = read * terms[1, i] + rate * terms[4, i], read * terms[2, i]
-        if terms[3, i] > 0.0:  # Only averaged groups reach into the neighboring intervals.
-            diag += last * terms[3, i]
-            off += (last + rate) * terms[6, i]
-        if terms[5, i] > 0.0:
-            diag += (positive(_model(tile, at + ROW, c)) * terms[0, i + 1] + dark) * terms[5, i]
-        last, lower, d = rate, off * inv, load(tile, at + D)
-        inv = where(d == d, 1.0 / (diag - lower * off), 0.0)
-        yd = where(d == d, d - model, 0.0) - lower * yd
+        lower, inv = load(tile, at + LOWER), load(tile, at + INV)
+        yd = load(tile, at + YD) - lower * yd
         y0 = load(tile, at + X0) - lower * y0
         y1 = load(tile, at + X1) - lower * y1
         y2 = load(tile, at + X2) - lower * y2
@@ -184,8 +241,6 @@ def _sweep_mixture(
         h0, h1, h2 = h0 + inv * y0 * yd, h1 + inv * y1 * yd, h2 + inv * y2 * yd
         dd += inv * yd * yd
         if keep:
-            store(tile, at + LOWER, lower)
-            store(tile, at + INV, inv)
             store(tile, at + YD, yd)
             store(tile, at + Y0, y0)
             store(tile, at + Y1, y1)
@@ -210,11 +265,23 @@ def _sweep_mixture(
 
 @inlined
 def _first_guess(
-    tile: np.ndarray, terms: np.ndarray, read: Any, dark: Any, mean: Any, ridge: float
+    tile: np.ndarray, timing: Any, noise: Any, loaded: Any, least: float, ridge: float
 ) -> Any:
-    """Return the coefficients of a sweep that is weighted by the mean flux."""
-    c = _sweep_mixture(tile, terms, read, dark, (mean, mean * 0.0, mean * 0.0), ridge, False)[0]
-    return finite(mean + c[0], mean), finite(c[1], 0.0), finite(c[2], 0.0)
+    """Return the coefficients of a sweep that is weighted by the mean flux.
+
+    Whole ramps under ``least`` times the read variance need none: their parabolic mean serves.
+    """
+    mean, used, faint = loaded
+    zero = like(0.0, mean)
+    lit = where(used < len(timing[0]) // TICK - 1, np.inf, mean) > noise[0] * least
+    if not some_of(lit):
+        return faint, zero, zero
+    c = _sweep_mixture(tile, timing, noise, (mean, zero, zero), ridge, False)[0]
+    return (
+        where(lit, finite(mean + c[0], mean), faint),
+        where(lit, finite(c[1], 0.0), 0.0),
+        where(lit, finite(c[2], 0.0), 0.0),
+    )
 
 
 @inlined
@@ -246,29 +313,34 @@ def fit_mixture(
     """Fill ``out`` (4, pixels) with total flux, its error, chi-squared and dof.
 
     Pixel p uses ``bases[index[p]]``, of shape (differences, 3). ``terms`` is that
-    of `~astro_sutr.solvers.base.timing.Timing`. The sums have the precision of ``bases``.
+    of `~astro_sutr.solvers.base.timing.Timing`. The sums have the precision of ``bases``,
+    and in single precision a faint pixel takes one sweep.
     """
     count, total = terms.shape[1], d.shape[1]
-    tile, held = aligned(count * ROW, bases.dtype), np.full(2 * LANES, -1.0)
-    ridge = EXACT_RIDGE if bases.itemsize == 8 else ROUGH_RIDGE
-    every, spare = np.arange(total), np.empty(LANES)
+    tile, held = aligned((count + 1) * ROW, bases.dtype), np.full(2 * LANES, -1.0)
+    ridge, least = ROUGH_RIDGE, FAINT * terms[0].min()
+    if bases.itemsize == 8:
+        ridge, least = EXACT_RIDGE, -np.inf
+    every, spare, timing = np.arange(total), np.empty(LANES), _clock(terms, tile)
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used, _ = _load_differences(tile, d, offsets, count, pixels, spare)
-        read = like(take(read_var, 0, pixels, spare), tile)
-        steady = like(take(dark, 0, pixels, spare), tile)
-        c = _first_guess(tile, terms, read, steady, mean, ridge)
-        fit = _sweep_mixture(tile, terms, read, steady, c, ridge, False)
+        noise = (
+            like(take(read_var, 0, pixels, spare), tile),
+            like(take(dark, 0, pixels, spare), tile),
+        )
+        loaded = _load_differences(tile, d, offsets, timing[0], noise, pixels, spare)
+        c = _first_guess(tile, timing, noise, loaded, least, ridge)
+        fit = _sweep_mixture(tile, timing, noise, c, ridge, False)
         flux, rest = (
             like(c[0], out) + like(fit[0][0], out),
-            (_error(fit), fit[3][0], _dof(used, fit)),
+            (_error(fit), fit[3][0], _dof(loaded[1], fit)),
         )
         put(out, pixels, spare, (flux, like(rest[0], out), like(rest[1], out), like(rest[2], out)))
 
 
 @inlined
-def _worst(tile: np.ndarray, terms: np.ndarray, fit: Any, used: Any, pair_cost: float) -> Any:
+def _worst(tile: np.ndarray, timing: Any, fit: Any, used: Any, pair_cost: float) -> Any:
     """Return the largest drop in chi-squared from leaving out a difference, where, and chi-squared.
 
     The drop is z²/M, with z = V⁻¹(residual) and M = V⁻¹ - U G⁻¹ U', U = V⁻¹X.
@@ -278,8 +350,10 @@ def _worst(tile: np.ndarray, terms: np.ndarray, fit: Any, used: Any, pair_cost: 
     (c0, c1, c2), (l10, l20, l21), (s0, s1, s2), _ = fit
     best = place = chi2 = lower = like(0.0, tile)
     z_ = u0_ = u1_ = u2_ = zz_ = m_ = best  # of the following difference
-    for i in range(terms.shape[1] - 1, -1, -1):
-        at = i * ROW
+    (clock, grouped), count = timing, len(timing[0]) // TICK - 1
+    here = like(count, tile)
+    for i in range(count - 1, -1, -1):
+        at, here = i * ROW, here - 1.0
         inv, y0, y1 = load(tile, at + INV), load(tile, at + Y0), load(tile, at + Y1)
         y2 = load(tile, at + Y2)
         residual = load(tile, at + YD) - c0 * y0 - c1 * y1 - c2 * y2
@@ -290,15 +364,14 @@ def _worst(tile: np.ndarray, terms: np.ndarray, fit: Any, used: Any, pair_cost: 
         zz = inv + lower * lower * zz_
         m = zz - s0 * u0 * u0 - s1 * u1 * u1 - s2 * u2 * u2
         chi2 += residual * inv * residual
-        m = where(m > zz * TESTABLE, m, 0.0)
+        m = where(m > zz * TESTABLE, m, np.inf)
         drop = z * z / m
-        better = (m > 0.0) & (drop > best)
-        best, place = where(better, drop, best), where(better, i, place)
-        if terms[5, i] > 0.0:
+        best, place = where(drop > best, drop, best), where(drop > best, here, place)
+        if grouped and _term(clock, i, AFTER) > 0.0:
             cross = 0.0 - lower * zz_ - s0 * u0 * u0_ - s1 * u1 * u1_ - s2 * u2 * u2_
             rest, other = m_ - cross * cross / m, z_ - cross * z / m
             drop += other * other / rest - pair_cost
-            better = (m > 0.0) & (rest > zz_ * TESTABLE) & (used > 3.0) & (drop > best)
+            better = (m + m_ < np.inf) & (rest > zz_ * TESTABLE) & (used > 3.0) & (drop > best)
             best, place = where(better, drop, best), where(better, -1 - i, place)
         z_, u0_, u1_, u2_, zz_, m_, lower = z, u0, u1, u2, zz, m, load(tile, at + LOWER)
     # Two differences can disagree, but it takes three to tell which is wrong.
@@ -322,19 +395,19 @@ def examine_mixture(
     A yes or no needs only single precision, and on a faint pixel only one sweep.
     """
     count, total = terms.shape[1], d.shape[1]
-    tile, held = aligned(count * ROW, np.float32), np.full(2 * LANES, -1.0)
+    tile, held = aligned((count + 1) * ROW, np.float32), np.full(2 * LANES, -1.0)
     least = FAINT * terms[0].min()
-    every, spare = np.arange(total), np.empty(LANES)
+    every, spare, timing = np.arange(total), np.empty(LANES), _clock(terms, tile)
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
-        mean, used, faint = _load_differences(tile, d, offsets, count, pixels, spare)
-        read = like(take(read_var, 0, pixels, spare), tile)
-        steady = like(take(dark, 0, pixels, spare), tile)
-        c, lit = (faint, mean * 0.0, mean * 0.0), mean > read * least
-        if some_of(lit):
-            own = _first_guess(tile, terms, read, steady, mean, ROUGH_RIDGE)
-            c = where(lit, own[0], faint), where(lit, own[1], 0.0), where(lit, own[2], 0.0)
-        fit = _sweep_mixture(tile, terms, read, steady, c, ROUGH_RIDGE, True)
-        drop, place, chi2 = _worst(tile, terms, fit, used, pair_cost)
+        noise = (
+            like(take(read_var, 0, pixels, spare), tile),
+            like(take(dark, 0, pixels, spare), tile),
+        )
+        loaded = _load_differences(tile, d, offsets, timing[0], noise, pixels, spare)
+        c = _first_guess(tile, timing, noise, loaded, least, ROUGH_RIDGE)
+        fit = _sweep_mixture(tile, timing, noise, c, ROUGH_RIDGE, True)
+        used = loaded[1]
+        drop, place, chi2 = _worst(tile, timing, fit, used, pair_cost)
         put(out, pixels, spare, (c[0] + fit[0][0], _error(fit), chi2, _dof(used, fit), drop, place))

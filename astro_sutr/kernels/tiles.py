@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .jit import inlined
-from .lanes import LANES, WIDE, like, load, load_wide, store, where
+from .jit import inlined, kernel
+from .lanes import LANES, WIDE, is_double, like, load, load_wide, prefetch, store, where
 
-SHARP = np.zeros(1)  # what `like` takes for double precision
+# The CPU cannot foresee so many rows at once. Pixels in a line of its cache, and to ask ahead:
+LINE, AHEAD = 16, 64
 
 
-@inlined
+@kernel
 def aligned(size: int, dtype: Any) -> np.ndarray:
     """Return an array that starts on a cache line, so that no vector spans two."""
     array = np.zeros(size + 16, dtype)
@@ -40,17 +41,22 @@ def _movers(count: int, load: Any) -> tuple[Any, Any, Any]:
 
     @inlined
     def step(
-        values: np.ndarray, i: int, offsets: Any, pixels: np.ndarray, spare: np.ndarray
+        values: np.ndarray, i: int, offsets: Any, pixels: np.ndarray, spare: np.ndarray, tile: Any
     ) -> Any:
-        """Return difference i of some pixels, in double precision.
+        """Return difference i of some pixels, in the precision of ``tile``.
 
         ``values`` are the differences, or with ``offsets`` the reads, which must all be usable.
         """
         at = i * values.shape[1]
-        own = like(take(values, at, pixels, spare), SHARP)
+        for line in range(0, count, LINE):
+            prefetch(values, at + pixels[0] + AHEAD + line)
+        own = take(values, at, pixels, spare)
         if offsets is None:
-            return own
-        return like(take(values, at + values.shape[1], pixels, spare), SHARP) - own - offsets[i]
+            return like(own, tile)
+        later = take(values, at + values.shape[1], pixels, spare)
+        if is_double(tile):
+            return like(later, tile) - like(own, tile) - offsets[np.uint64(i)]
+        return like(later - own, tile) - offsets[np.uint64(i)]
 
     return take, put, step
 
@@ -69,3 +75,11 @@ def positive(value: Any) -> Any:
 def finite(value: Any, otherwise: Any) -> Any:
     """Return the values, or ``otherwise`` for those that are not finite."""
     return where(value - value == 0.0, value, otherwise)
+
+
+@inlined
+def usable(value: Any, offsets: Any, part: Any) -> Any:
+    """Return ``part`` where a `step` is not missing, and else zero."""
+    if offsets is None:
+        return where(value == value, like(part, value), 0.0)
+    return like(part, value)

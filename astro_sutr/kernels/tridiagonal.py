@@ -89,11 +89,12 @@ def normal_equations(
     (groups, 2, n, n) gets S and its noise-corrected form S0, unless it is
     empty. ``sums`` (groups, 4) gets the number of pixels, Σ f²/var,
     chi-squared and Σ f/var. ``d`` is (groups, n, pixels), ``bands`` (groups, 3, 2, n).
+    A group whose light is NaN is skipped.
     """
     groups, count, total = d.shape
     for group in range(groups):
         x, band = light[group], bands[group]
-        for start in range(0, total, TILE):
+        for start in range(0, total if x[0] == x[0] else 0, TILE):
             size = min(TILE, total - start)
             noise, steady = read_var[group, start:], dark[group, start:]
             data, r = np.empty((count, size)), np.empty((count, size))

@@ -11,7 +11,6 @@ from ..core.extracted import SpectrumArrays
 from ..core.image import RateImage
 from ..core.traces import Traces
 from ..kernels import bits
-from ..solvers.base.robust import thinned
 from ..solvers.spectra.extraction import Frame, extract_fibers
 from ..solvers.spectra.scattered import fit_background
 from ..support import arguments
@@ -85,7 +84,7 @@ def spectrum_arrays(
     flux, sigma = np.full((2, *traces.centers.shape), np.nan)
     flags, rows = np.zeros(flux.shape, np.uint16), fitted.layout.order
     flux[rows], sigma[rows], flags[rows] = extract_fibers(fitted.layout, frame, background, threads)
-    level = 0.0 if background is None else float(thinned(background).mean())
+    level = 0.0 if background is None else background.mean()
     cards = {"SUTRSHFT": round(fitted.shift, 4), "SUTRBACK": float(f"{level:.4g}")}
     mask = np.isnan(flux)
     flags = flags & ~np.uint16(bits.NO_DATA) | mask * np.uint16(bits.NO_DATA)

@@ -30,6 +30,7 @@ Stage = Callable[[Block], None]
 
 # No detector has a gain, noise or dark beyond these factors from 1; a filler in a map may.
 GAIN_RANGE, NOISE_RANGE, DARK_RANGE = 1e6, 1e12, 1e20
+FEW = 0.01  # of a block's pixels are flagged sooner one by one
 
 
 def frame_shape(cube: RampCube) -> tuple[int, int]:
@@ -69,7 +70,11 @@ def flag_pixels(where: np.ndarray, flag: int) -> Stage:
     rows = np.asarray(where.any(axis=1))
 
     def stage(block: Block) -> None:
-        if rows[block.window[0]].any():
+        if not rows[block.window[0]].any():
+            return
+        if len(some := np.flatnonzero(where[block.window])) < FEW * block.flags[0].size:
+            block.flags[:, *np.divmod(some, block.flags.shape[2])] |= np.uint8(flag)
+        else:
             block.flags |= where[block.window] * np.uint8(flag)
 
     return stage

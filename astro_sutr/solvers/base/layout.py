@@ -1,6 +1,7 @@
 """Where each fiber's light falls on the detector."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermeval
@@ -75,7 +76,7 @@ class Layout:
             table = plain(table[0]), plain(table[1].reshape(len(centers), -1, len(table[0]))[order])
         return Layout(order, plain(filled[ranks].T), present[order].T, sigma, table)
 
-    @property
+    @cached_property
     def half_width(self) -> int:
         """Rows on either side of the center that get a fiber's light."""
         if self.table is not None:
@@ -91,7 +92,7 @@ class Layout:
             return self.half_width
         return max(int(CORE * self.sigma.max() + 0.5), 1)
 
-    @property
+    @cached_property
     def reach(self) -> int:
         """The most fibers that can light one pixel."""
         reach, width = 1, 2 * self.half_width + 1

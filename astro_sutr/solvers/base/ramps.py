@@ -29,7 +29,7 @@ class Pixels:
 
     def take(self, which: np.ndarray | slice) -> "Pixels":
         """Return a contiguous copy of some pixels."""
-        d = np.array(self.d[:, which], order="C")
+        d = self.d.take(np.arange(self.d.shape[1])[which], axis=1)
         return Pixels(d, self.read_var[which].copy(), self.dark[which].copy())
 
     @staticmethod
@@ -80,6 +80,16 @@ class Chunk:
     def _irregular(self) -> tuple[np.ndarray, Pixels] | None:
         which = irregular(self._reads, self._flags, self.union)
         return None if len(which) > MOST_IRREGULAR * len(self.dark) else (which, self.take(which))
+
+    def summed(self, function: Callable[..., Result], weight: np.ndarray) -> list[Result]:
+        """Return ``function(pixels, which, offsets, weight)`` for parts that add up to all."""
+        if self._irregular is None:
+            return [function(self.whole, slice(None), None, weight)]
+        (which, pixels), rest = self._irregular, weight.copy()
+        rest[which] = 0
+        reads = Pixels(self._reads, self.read_var, self.dark)
+        parts = [function(reads, slice(None), self._offsets, rest)]
+        return parts + ([function(pixels, which, None, weight[which])] if len(which) else [])
 
     def fit(self, function: Fit) -> np.ndarray:
         """Return ``function(pixels, which, offsets)``, an array (k, pixels), for all the pixels."""

@@ -1,7 +1,13 @@
 """Statistics that skip NaN without warnings, and faster than numpy's nan-functions."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ...kernels.jit import plain
+from ...kernels.selection import row_quantiles
+
+LONG = 200  # values, from which selecting is faster than sorting
 THINNING = 5  # pixels along each axis
 SAMPLE = 20_011  # values: enough for a median to 1% of their scatter
 
@@ -13,15 +19,32 @@ TOP_VOTE = 0.75  # the quantile at which votes are capped, so that no few can ou
 LEAST_DOF = 0.5  # Chi-squared with fewer effective degrees of freedom says nothing.
 
 
+def quantiles(values: np.ndarray, shares: Sequence[float], axis: int = -1) -> list[np.ndarray]:
+    """Return some quantiles of the values that are not NaN, or NaN if there are none."""
+    values = np.asarray(values) if axis == -1 else np.moveaxis(values, axis, -1)
+    *shape, length = values.shape
+    if not values.size:
+        return [np.full(shape, np.nan) for _ in shares]
+    if length >= LONG:
+        rows = plain(values).reshape(-1, length)
+        return [one.reshape(shape)[()] for one in row_quantiles(rows, np.array(shares, float))]
+    ordered = np.array(values, order="C").reshape(-1, length)
+    ordered.sort()
+    last, starts = np.full(len(ordered), length - 1), np.arange(0, ordered.size, length)
+    if len(gaps := np.flatnonzero(ordered[:, -1] != ordered[:, -1])):  # NaN sorts last.
+        last[gaps] = np.maximum(length - 1 - np.isnan(ordered[gaps]).sum(axis=1), 0)
+    found = []
+    for share in shares:
+        place = share * last
+        below = place.astype(int)
+        low, high = ordered.take(starts + below), ordered.take(starts + below + (place > below))
+        found.append((low + (high - low) * (place - below)).reshape(shape)[()])
+    return found
+
+
 def quantile(values: np.ndarray, q: float, axis: int = -1) -> np.ndarray:
-    """Return a quantile of the values that are not NaN, or NaN if there are none."""
-    ordered = np.sort(np.moveaxis(values, axis, -1), axis=-1)
-    if ordered.shape[-1] == 0:
-        return np.full(ordered.shape[:-1], np.nan)
-    place = q * np.maximum(np.sum(ordered == ordered, axis=-1, keepdims=True) - 1, 0)
-    low = np.take_along_axis(ordered, np.floor(place).astype(int), -1)
-    high = np.take_along_axis(ordered, np.ceil(place).astype(int), -1)
-    return (low + (high - low) * (place % 1))[..., 0]
+    """Return one of the `quantiles`."""
+    return quantiles(values, [q], axis)[0]
 
 
 def median(values: np.ndarray, axis: int = -1) -> np.ndarray:

@@ -171,7 +171,7 @@ def find_shared(sample: Pixels, timing: Timing) -> Events:
     flash, resets = _find_flashes(d, noise, timing), _find_resets(d, noise, timing)
     # A pixel's optimal rate is independent of its residuals, so choosing by it makes no pattern.
     rate = single_fit(sample, timing, np.ones(count))[0]
-    dim = sample.d[:, rate <= median(rate)]
+    dim = sample.d.compress(rate <= median(rate), axis=1)
     faint, bright = _level(dim), _bright_level(d)
     seen = np.isfinite(faint + bright)
     if (

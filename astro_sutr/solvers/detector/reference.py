@@ -1,6 +1,7 @@
 """Offsets of the electronics, measured on the reference pixels around the array."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -128,9 +129,13 @@ def reference_correction(
     live = [one for side in sides for one in np.moveaxis(side, 2, 0) if np.isfinite(one).any()]
     by_row = _by_row(np.stack(live, axis=2)) if len(live) > 1 else np.zeros(shape[:2])
 
+    @cache
+    def columns(dtype: np.dtype) -> np.ndarray:
+        return np.array([by_column[:, 0], rise[:, 0]], dtype)
+
     def stage(block: Block) -> None:
         y, x = block.window
-        parts = by_column[:, 0, x], rise[:, 0, x], height[y, 0], by_row[:, y]
+        parts = *columns(block.reads.dtype)[..., x], height[y, 0], by_row[:, y]
         subtract_offsets(block.reads, *(plain(part, block.reads.dtype) for part in parts))
 
     return stage, np.nan_to_num(median(by_column[:, 0], axis=0))

@@ -6,6 +6,7 @@ they share, and shrinks a detector to a problem that fits in memory and in cache
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from itertools import chain
 
 import numpy as np
 
@@ -98,16 +99,20 @@ def bin_ramps(
     most = timing.dt * (2 * np.maximum(survey.light, 1) + 1)
     sums, stats = np.zeros((count, 3 * len(most))), np.zeros((count, column.STATISTICS))
 
-    def work(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def work(block: Block) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         events.flag_halos(block)
-        p, rate = ramps.pixels(block)[0], survey.rate[block.window].flatten()
-        label, weight = assign(block.window)
-        label, weight = plain(label, np.int32).ravel(), plain(weight).ravel()
-        return column.bin_pixels(
-            p.d, p.read_var, p.dark, rate, weight, label, count, most, events.flash
-        )
+        rate, (label, weight) = plain(survey.rate[block.window]).ravel(), assign(block.window)
+        label = plain(label, np.int32).ravel()
 
-    for labels, part, totals in ramps.stream.map(work):
+        def add(
+            p: Pixels, which: np.ndarray | slice, offsets: np.ndarray | None, w: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            own = rate[which], w, label[which], count, most, events.flash, offsets
+            return column.bin_pixels(p.d, p.read_var, p.dark, *own)
+
+        return ramps.chunk(block).summed(add, plain(weight).ravel())
+
+    for labels, part, totals in chain.from_iterable(ramps.stream.map(work)):
         column.add_rows(sums, labels, part.reshape(len(labels), sums.shape[1]))
         column.add_rows(stats, labels, totals)
     return Bins(

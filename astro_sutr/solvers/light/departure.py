@@ -7,6 +7,7 @@ modes leave is taken to be new in every interval.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -182,7 +183,7 @@ class _Residuals:
     @staticmethod
     def of(sample: _Sample, bases: np.ndarray, timing: Timing) -> "_Residuals":
         d, usable = sample.pixels.d, ~np.isnan(sample.pixels.d)
-        x = np.transpose(bases[sample.index], (2, 1, 0)) * usable
+        x = bases.T.take(sample.index, axis=2) * usable
         mean = ratio(np.nansum(d, axis=0), x[0].sum(axis=0))
         light = x[0].mean(axis=1)
         x[1:] *= PRIOR_WIDTH * mean
@@ -193,7 +194,8 @@ class _Residuals:
         gram = np.einsum("jip,kip->pjk", u, x)
         gram += np.diag([1e-300, 1, 1]) + 1e-12 * gram * np.eye(3)
         root = np.linalg.inv(np.linalg.cholesky(gram))
-        fitted, dual = (np.einsum("pjk,kip->jip", root, one) for one in (x, u))
+        root = np.moveaxis(root, 0, 2).copy()
+        fitted, dual = (np.einsum("jkp,kip->jip", root, one) for one in (x, u))
         d = np.nan_to_num(d)
         values = d - np.einsum("jip,jp->ip", fitted, np.einsum("jip,ip->jp", dual, d))
         bands *= usable
@@ -202,7 +204,7 @@ class _Residuals:
             values / sample.scale, bands / sample.scale**2, fitted / sample.scale, light
         )
 
-    @property
+    @cached_property
     def variance(self) -> np.ndarray:
         """The noise of each pixel's typical residual."""
         return self.bands[0].mean(axis=0)
@@ -216,9 +218,7 @@ class _Residuals:
         """Return the largest share that each pixel has in any mode of those in ``use``."""
         square, _, noise, _ = self.moments(use)
         matrix = square + 2 * noise + np.diag(np.diag(noise) == 0)
-        return self.weights(use) * np.sum(
-            self.values * np.linalg.solve(matrix, self.values), axis=0
-        )
+        return self.weights(use) * np.sum(self.values * (np.linalg.inv(matrix) @ self.values), 0)
 
     def weights(self, use: np.ndarray) -> np.ndarray:
         """Return weights that sum to 1 over the pixels in ``use``."""
@@ -231,9 +231,11 @@ class _Residuals:
         weight = self.weights(use)
         diagonal, below = self.bands @ weight
         noise = np.diag(diagonal) + np.diag(below[1:], 1) + np.diag(below[1:], -1)
-        less = sum((part * weight) @ part.T for part in self.fitted)
+        some = np.flatnonzero(use)
+        parts = (one.take(some, 1) * np.sqrt(weight[some]) for one in (self.values, *self.fitted))
+        square, *less = (part @ part.T for part in parts)
         worth = (weight @ self.variance) ** 2 / np.sum((weight * self.variance) ** 2)
-        return (self.values * weight) @ self.values.T, noise - less, noise, float(worth)
+        return square, noise - sum(less), noise, float(worth)
 
 
 def _components(residuals: _Residuals, use: np.ndarray, dt: np.ndarray) -> Departure:

@@ -141,19 +141,23 @@ def solve(
     seen[~active] = True
     weights = seen * timing.dt / (seen @ timing.dt)[:, None]
 
-    iterations, change = 0, np.full(len(b), np.inf)
+    iterations, change, moving = 0, np.full(len(b), np.inf), np.arange(len(b))
+    matrix = np.empty(curvature[:, 0].shape)
     while True:
         iterations += 1
+        own, live = weights[moving], active[moving]
         if len(curvature):
-            matrix = _constrained(curvature[:, 0], weights, active)
-        step = np.linalg.solve(matrix, (gradient * active[:, None])[..., None])[..., 0]
-        moved, sane = _normalized(np.maximum(b + step, 0) if clip else b + step, weights)
-        active &= sane
-        change = np.abs((moved - b) * seen).max(axis=1) * active
-        b = moved
-        if change.max() < tolerance or iterations >= max_iterations:
+            matrix[moving] = _constrained(curvature[moving, 0], own, live)
+        step = np.linalg.solve(matrix[moving], (gradient[moving] * live[:, None])[..., None])
+        moved = b[moving] + step[..., 0]
+        moved, sane = _normalized(np.maximum(moved, 0) if clip else moved, own)
+        active[moving] &= sane
+        change[moving] = np.abs((moved - b[moving]) * seen[moving]).max(axis=1) * active[moving]
+        b[moving], moving = moved, np.flatnonzero(change >= tolerance)
+        if not len(moving) or iterations >= max_iterations:
             break
-        gradient, curvature, _ = accumulate(b, bool(change.max() > STALE))
+        wanted = np.where((change >= tolerance)[:, None], b, np.nan)
+        gradient, curvature, _ = accumulate(wanted, bool(change.max() > STALE))
 
     _, curvature, sums = accumulate(b, True)
     matrix = _constrained(curvature[:, 0 if clip else 1], weights, active)

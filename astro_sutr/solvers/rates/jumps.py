@@ -134,7 +134,8 @@ def search_ramps(ramps: Ramps, model: CurveMap, departure: Departure, threshold:
             return out
 
         def summed(some: Pixels, _: np.ndarray | slice, offsets: np.ndarray | None) -> np.ndarray:
-            plain_rate(some.d, timing.dt, sums := np.empty((2, len(some.dark))), offsets)
+            sums = np.empty((2, len(some.dark)))
+            plain_rate(some.d, timing.dt, sums, offsets)
             return sums
 
         jumps, first, misfit = _peel(chunk, examine, single, len(timing.dt))

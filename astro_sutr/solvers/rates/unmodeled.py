@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from ..base.linear import end_to_end
 from ..base.ramps import Chunk, Pixels, Ramps
-from ..base.robust import median, quantile, ratio, weighted_median
+from ..base.robust import median, quantile, quantiles, ratio, weighted_median
 from ..base.stream import Window
 from ..base.timing import Timing
 
@@ -84,7 +84,7 @@ def neighbors(
     values = _gathered(ramps, window, chunk, needed // width - 1, needed % width - 1)
     values = _residuals(values, light.mean(axis=0)).astype(np.float32)
     around = np.swapaxes(values[place.reshape(y.shape)], 1, 2)
-    low, middle, high = (quantile(around, share) for share in AMONG_EIGHT)
+    low, middle, high = quantiles(around, AMONG_EIGHT)
     ceiling = np.nan_to_num(high + SHARPEST * (high - low) + FLAT_FIELD * np.abs(high), nan=np.inf)
     return Guide(np.nan_to_num(middle), np.nan_to_num(median(np.abs(around))), ceiling)
 

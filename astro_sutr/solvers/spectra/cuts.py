@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import cholesky_banded
 from scipy.ndimage import uniform_filter1d
 
+from ...kernels.banded import overlaps, solve_many
+from ...kernels.jit import plain
 from ..base.layout import Layout
 from ..base.robust import CLIP, median, quantile, ratio, spread
 from .extraction import Frame
@@ -74,8 +76,8 @@ class Fit:
 
     def __init__(self, cut: Cut, layout: Layout, tolerance: float, stripes: float) -> None:
         self.cut, rows = cut, len(cut.data) // len(cut.columns)
-        starts, self.profiles = layout.profiles(cut.columns, layout.half_width)
-        y = starts[..., None] + np.arange(self.profiles.shape[2])
+        self._starts, self.profiles = layout.profiles(cut.columns, layout.half_width)
+        y = self._starts[..., None] + np.arange(self.profiles.shape[2])
         self.offsets = y - layout.centers[cut.columns, :, None]
         self.inside = (y >= 0) & (y < rows) & layout.present[cut.columns, :, None]
         self.pixel = np.clip(y, 0, rows - 1) + rows * np.arange(len(y))[:, None, None]
@@ -94,20 +96,17 @@ class Fit:
         return sparse.csr_array(parts, (len(pointers) - 1, len(self.cut.data)))
 
     def _solve(self, weight: np.ndarray) -> None:
-        self.weight, self._weighted = weight, self.scattered(self.profiles * weight[self.pixel])
-        normal = (self._weighted @ self._design.T).tocoo()
-        lower = normal.row >= normal.col
-        below = (normal.row - normal.col)[lower]
-        band = np.zeros((below.max(initial=0) + 1, normal.shape[0]))
-        band[below, normal.col[lower]] = normal.data[lower]
+        weighted = self.profiles * weight[self.pixel] * self.inside
+        self.weight, self._weighted = weight, self.scattered(weighted)
+        band = overlaps(self._starts, weighted, self.profiles)
         self.flux_error = ratio(np.ones(1), np.sqrt(band[0]), np.inf).reshape(self.pixel.shape[:2])
         band[0] += 1e-8 * band[0] + 1e-12 * band[0].max() + 1e-300
-        self._factor = cholesky_banded(band, lower=True, check_finite=False), True
+        self._factor = plain(cholesky_banded(band, lower=True, check_finite=False))
         smooth, data = self.cut.smooth, self.cut.data
-        self._shared = self._fluxes(self._weighted @ smooth)
-        gram = (smooth.T * weight) @ smooth
+        under = self._weighted @ smooth
+        self._shared, gram = self._fluxes(under), self._in_background(weight[:, None] * smooth)
         ridge = (1e-6 * np.trace(gram) / len(gram) + 1e-300) * np.eye(len(gram))
-        self._inverse = np.linalg.inv(gram - (self._weighted @ smooth).T @ self._shared + ridge)
+        self._inverse = np.linalg.inv(gram - under.T @ self._shared + ridge)
         own = self._weighted @ data
         level = self._inverse @ (smooth.T @ (weight * data) - self._shared.T @ own)
         flux = self._fluxes(own) - self._shared @ level
@@ -116,12 +115,18 @@ class Fit:
         self.residual = data - self.light - self.background
 
     def _fluxes(self, sums: np.ndarray) -> np.ndarray:
-        return cho_solve_banded(self._factor, sums, check_finite=False)
+        solve_many(self._factor, solved := np.array(sums.reshape(len(sums), -1), order="C"))
+        return solved.reshape(sums.shape)
+
+    def _in_background(self, values: np.ndarray) -> np.ndarray:
+        """Return ``smooth.T @ values``, using that all columns have the same splines."""
+        by_row = values.reshape(len(self.cut.columns), -1, values.shape[1]).sum(axis=0)
+        return self.cut.smooth[: len(by_row)].T @ by_row
 
     def normal(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal equations of some ``changes`` (pixels, k) to the model."""
         weighted, own = changes * self.weight[:, None], self._weighted @ changes
-        level = self.cut.smooth.T @ weighted - self._shared.T @ own
+        level = self._in_background(weighted) - self._shared.T @ own
         matrix = changes.T @ weighted - own.T @ self._fluxes(own) - level.T @ self._inverse @ level
         return matrix, weighted.T @ self.residual
 

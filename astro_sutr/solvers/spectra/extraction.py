@@ -64,8 +64,20 @@ class Frame:
         return float(np.fmax(quantile(slopes, UNHARMED), 0))
 
 
+@dataclass(frozen=True)
+class Background:
+    """Smooth light (columns, rows), as the product of ``across`` (columns, k) and ``level``."""
+
+    across: np.ndarray
+    level: np.ndarray
+
+    def mean(self) -> float:
+        """Return its average over the frame."""
+        return float(self.across.mean(axis=0) @ self.level.mean(axis=1))
+
+
 def extract_fibers(
-    layout: Layout, frame: Frame, background: np.ndarray | None, threads: int
+    layout: Layout, frame: Frame, background: Background | None, threads: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return flux, error and flags, (fibers, columns) in the layout's order; NaN if unknown."""
     slope, half, reach = frame.slope, layout.half_width, layout.reach
@@ -75,7 +87,7 @@ def extract_fibers(
     def work(columns: slice) -> None:
         values, variance = frame.columns(columns)
         if background is not None:
-            values -= background[columns]
+            values -= background.across[columns] @ background.level
         starts, profiles = layout.profiles(columns, half)
         out, seen = np.empty((3, *starts.shape)), np.empty(starts.shape, np.uint16)
         pixel_flags = turned(frame.flags[:, columns], np.uint16)

@@ -9,7 +9,7 @@ from ...kernels.pool import ordered_map, spans
 from ..base.layout import Layout
 from ..base.robust import CLIP, median, spread
 from .cuts import KNOT_GAPS, spline_basis, usual_gap
-from .extraction import Frame
+from .extraction import Background, Frame
 
 KNOT_ROWS, CELL_COLUMNS = 20, 32  # the finest scales; a fiber's neighbors hide anything finer
 MOST_CELLS = 32  # along the traces; the solution costs the cube of their number
@@ -88,8 +88,8 @@ def _gain(level: np.ndarray, sums: np.ndarray) -> float:
     return float(np.sum(level * (2 * sums[:, 0] - level * sums[:, 1])))
 
 
-def fit_background(layout: Layout, frame: Frame, threads: int) -> np.ndarray | None:
-    """Return the background (columns, rows), or None if there is none to speak of.
+def fit_background(layout: Layout, frame: Frame, threads: int) -> Background | None:
+    """Return the background, or None if there is none to speak of.
 
     It is as smooth as serves best to predict half of the columns from the rest.
     """
@@ -121,6 +121,6 @@ def fit_background(layout: Layout, frame: Frame, threads: int) -> np.ndarray | N
     if np.sqrt(np.average(level**2, weights=whole[:, 1])) < LEAST_LEVEL * frame.noise:
         return None
     if len(middles) == 1:
-        return np.repeat(level, length, axis=0)
+        return Background(np.ones((length, 1)), level)
     across = CubicSpline(middles, np.eye(len(middles)), bc_type="natural")(np.arange(length))
-    return across @ level
+    return Background(across, level)
