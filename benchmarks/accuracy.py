@@ -208,7 +208,7 @@ def curves() -> None:
             "chromatic with no tilt (%)": 100 * plain.chromatic.mean(),
             "flare over its true size": (table["relative"][:, star] - 1) @ shape / (shape @ shape),
             "flare named": table.meta["varied"][star],
-            "rms pull of quiet stars": np.std(
+            "rms pull of quiet stars": np.nanstd(
                 ((table["relative"] - 1) / table["relative_error"])[:, quiet]
             ),
             "quiet stars named (%)": 100 * table.meta["varied"][quiet].mean(),

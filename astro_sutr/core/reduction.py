@@ -179,8 +179,9 @@ class Reduction:
             A row for each read interval, with its middle (``elapsed``) and ``duration``.
             ``relative`` and ``relative_error`` have shape (intervals, fibers), with mean 1, and
             are NaN where not measurable. The errors include the scatter between steady stars.
-            ``meta`` has each fiber's ``chi2`` against a constant, its ``probability``, and
-            ``varied``, which is True where that is under 1e-4. See :doc:`/lightcurves`.
+            ``meta`` has each fiber's ``chi2`` against a constant, the ``probability`` of such
+            changes in a steady star, and ``varied``, where that is under 1e-4.
+            See :doc:`/lightcurves`.
         """
         return lightcurves.light_curves(self)
 

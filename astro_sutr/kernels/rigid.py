@@ -194,7 +194,7 @@ def _model(tile: np.ndarray, at: int, c: Any) -> Any:
 
 @inlined
 def _factor(tile: np.ndarray, timing: Any, noise: Any, c: Any) -> None:
-    """Store the factors of V for the light of the coefficients ``c``, and what that light leaves."""
+    """Store the factors of V for the light of the coefficients ``c``, and what it leaves."""
     (clock, grouped), (read, dark) = timing, noise
     inv = last = like(0.0, tile)
     for i in range(len(clock) // TICK - 1):

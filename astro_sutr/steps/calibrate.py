@@ -342,6 +342,11 @@ def calibrate_detector(
         unknown["persistence"] = (
             f"Its law is good to {error:.0%} only; add darks, or brighter light."
         )
+    elif (fluence := known["persistence"].fluence.value)[0] > fluence[-1] / 4:
+        unknown["persistence"] = (
+            f"No pixel had under {fluence[0]:.0f} electrons, so below that the law is taken to be "
+            "proportional; add darks after fainter light."
+        )
     _darks(dark_series, look, earlier, known, unknown)
     provenance = {
         "inputs": [record for one in series.values() for record in one.inputs],

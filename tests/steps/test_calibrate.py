@@ -67,7 +67,8 @@ def test_gain_noise_and_bad_pixels(serial):
         assert getattr(detector, kind)[bad].mean() > 0.9
     assert detector.mask.mean() < 0.013
     assert 0.9 < (np.median(detector.saturation.value) - 8000) * 1.9 / 70_000 < 1
-    assert set(detector.undetermined) <= {"linearity"}
+    assert set(detector.undetermined) <= {"linearity", "persistence"}
+    assert "add darks after fainter light" in detector.undetermined["persistence"]
 
 
 @pytest.mark.parametrize("serial", [1, 2])
@@ -121,7 +122,20 @@ def test_hot_pixels_do_not_bend_the_law_of_persistence():
     lamp = expose(1, flaws, brightness=1500)
     dark, earlier = expose(2, flaws, previous=lamp).cube, reduce(lamp.cube, detector=detector)
     plain, cleaned = (reduce(dark, detector=detector, previous=p).image for p in (None, earlier))
-    assert abs(np.nanmean(cleaned.data)) < 0.2 * np.nanmean(plain.data)
+    assert abs(np.nanmean(cleaned.data)) < 0.1 * np.nanmean(plain.data)
+
+
+def test_an_even_flat_that_fills_the_wells_does_not_bend_the_law_below_its_light():
+    darks, flats = cubes(FLAWS, levels=LEVELS[:6], darks=2)
+    last = bright = expose(100, brightness=3050)
+    bright.cube.start += 1 * u.day
+    darks += [(last := expose(101 + k, previous=last)).cube for k in range(2)]
+    detector = sutr.calibrate_detector(darks, flats, bright=bright.cube)
+    assert "add darks after fainter light" in detector.undetermined["persistence"]
+    lamp = expose(1, brightness=1500)
+    dark, earlier = expose(2, previous=lamp).cube, reduce(lamp.cube, detector=detector)
+    plain, cleaned = (reduce(dark, detector=detector, previous=p).image for p in (None, earlier))
+    assert abs(np.nanmean(cleaned.data)) < 0.03 * np.nanmean(plain.data)
 
 
 def test_a_law_that_saturates_fades_exponentially_and_differs_by_place(rng):

@@ -16,6 +16,7 @@ from astro_sutr import plots, simulate
 from astro_sutr.cli import main
 from astro_sutr.simulate import weather
 from astro_sutr.simulate.exposure import READ_TIME
+from astro_sutr.validation.scene import known_of
 
 from ..helpers import observe, pulls, reduce, reduced_chi2
 
@@ -154,9 +155,15 @@ def test_chips_share_what_they_agree_on():
         sutr.process_chips([cubes[0], cubes[1][:-2]], traces)
 
 
-def test_a_flare_is_recovered_and_named():
+def realistic(seed, **options):
+    scene = simulate.fiber_exposure(60, 512, flaws=simulate.Flaws.realistic(), seed=seed, **options)
+    return scene, reduce(scene.cube, scene.traces.replace(refine=True), **known_of(scene))
+
+
+@pytest.mark.parametrize(("make", "seeds"), [(reduced, (*SEEDS, 5, 6)), (realistic, (2, 4, 6))])
+def test_a_flare_is_recovered_and_named(make, seeds):
     named, z = [], []
-    for scene, result in (reduced(seed, flare=0.15) for seed in SEEDS):
+    for scene, result in (make(seed, flare=0.15) for seed in seeds):
         table, j = result.light_curves(), np.argmax(scene.stars)
         assert isinstance(table, TimeSeries) and table["relative"].shape == (32, 60)
         truth = weather.averaged(1 + 0.15 * weather.flare(weather.instants(33, np.zeros(1))))[0]

@@ -2,11 +2,14 @@
 
 import functools
 
+import astropy.units as u
 import numpy as np
 import pytest
 
 import astro_sutr as sutr
 from astro_sutr import simulate
+from astro_sutr.solvers.light.survey import survey
+from astro_sutr.steps.streams import ramps_of
 from astro_sutr.validation.scene import score_exposure
 
 from ..helpers import E, reduce, reduced_chi2
@@ -85,3 +88,12 @@ def test_stripes_are_in_the_errors_of_a_backgrounds_curve():
         read_noise=19 * 2**0.5 * E,
     )
     assert 0.3 < reduced_chi2(reduce(cube).sky, scene.sky) < 2
+
+
+def test_the_noise_of_a_few_rows_is_not_taken_for_the_frames_jitter(rng):
+    shape = (17, 256, 2048)  # so wide that the first sample holds few rows
+    bias, rows = rng.normal(0, 25, (17, 1, 1)), rng.normal(0, 12, (*shape[:2], 1))
+    reads = rng.normal(0, 19, shape) + bias + rows
+    cube = sutr.RampCube(reads, unit=E, read_time=1 * u.s, read_noise=22.5 * E)
+    offsets = survey(ramps_of(cube)).events.offsets.values
+    assert np.std(offsets - np.diff(bias.ravel())) < 2

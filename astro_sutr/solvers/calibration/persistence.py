@@ -17,6 +17,8 @@ SAMPLE = 2**18  # pixels of a dark
 BINS, FEWEST_PIXELS = 16, 16
 KNOTS = np.array([1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])  # of the highest fluence
 TOP = 0.995  # the quantile that stands for it
+BOTTOM = 0.05  # and for the lowest, which is above the dead pixels
+NARROWEST = 0.9  # of the highest, at most, is the first knot
 SHARED_NOISE = 0.1  # of the read noise, which no average removes
 TIME = 1000.0  # seconds, at which laws are usually quoted
 POWERS, MOST_DELAY = (0.1, 10.0), 1e4  # With a long delay, a high power is an exponential.
@@ -42,8 +44,14 @@ class Afterglow:
 
 
 def knots_for(fluences: list[np.ndarray]) -> np.ndarray:
-    """Return the fluences at which to tabulate a law."""
-    return KNOTS * max(float(quantile(one[np.isfinite(one)][::7], TOP)) for one in fluences)
+    """Return the fluences at which to tabulate a law, within those that the pixels had."""
+    samples = [one[np.isfinite(one)][::7] for one in fluences]
+    top = max(float(quantile(one, TOP)) for one in samples)
+    least = min(float(quantile(one, BOTTOM)) for one in samples)
+    # Knots below an even flat's light would be free, and would bend the law where it is not seen.
+    if least > KNOTS[1] * top:
+        return np.linspace(min(least, NARROWEST * top), top, len(KNOTS))
+    return KNOTS * top
 
 
 def _excess(image: np.ndarray) -> np.ndarray:
@@ -68,7 +76,12 @@ def bin_dark(ramps: Ramps, earlier: list[tuple[float, np.ndarray]], knots: np.nd
     fluence = np.array([np.concatenate([one[w].ravel() for w in windows]) for _, one in earlier])
     fluence = np.minimum(fluence.reshape(len(earlier), len(rate)), knots[-1] * 1.5)
     expected = (1 / since.mean(axis=1)) @ np.maximum(fluence, 0)
-    label = np.nan_to_num(ratio(expected, np.nanmax(expected)) ** 0.5 * BINS, nan=-1).astype(int)
+    if len(earlier) and knots[0] > KNOTS[1] * knots[-1]:
+        expected[fluence.max(axis=0) < NARROWEST * knots[0]] = np.nan  # Dead, under even light.
+        expected -= np.fmin.reduce(expected)
+    label = np.nan_to_num(ratio(expected, np.fmax.reduce(expected)) ** 0.5 * BINS, nan=-1).astype(
+        int
+    )
     live = np.isfinite(pixels.d).any(axis=1)
     whole = np.isfinite(pixels.d[live]).all(axis=0) & np.isfinite(rate)
     charge, hot = rate * timing.dt.sum(), []
@@ -131,8 +144,8 @@ class _Problem:
                 for d, c in zip(self.darks, courses, strict=True)
             ]
         )
-        line = design @ KNOTS
-        rates = KNOTS * ratio(line @ self.data, line @ line)
+        line = design @ (straight := self.knots / self.knots[-1])
+        rates = straight * ratio(line @ self.data, line @ line)
         if bent:
             rest, gram = self.data - design @ rates, design.T @ design
             gram += SMOOTH**2 * (line @ line) * np.eye(len(KNOTS)) / len(KNOTS)

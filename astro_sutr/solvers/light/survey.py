@@ -1,6 +1,8 @@
 """A first pass over the cube, which assumes nothing about the light curves."""
 
 from dataclasses import dataclass, replace
+from itertools import count
+from math import gcd
 
 import numpy as np
 from scipy.special import chdtri
@@ -10,12 +12,13 @@ from ...kernels.differences import first_look
 from ..base.mixtures import single_fit
 from ..base.ramps import Pixels, Ramps
 from ..base.robust import median, quantile, ratio, some_of
-from ..base.stream import Block
+from ..base.stream import SAMPLE_PIXELS, Block
 from ..base.timing import Timing
 from ..detector.events import Events, find_shared, find_snowballs, sudden_saturation
 
 FEWEST_LIT = 8  # pixels for a rough curve, so that a few hits cannot make one
 FEWEST_UNLIT = 100
+SCATTERED_PIXELS = 2**15  # whose faint half gives each read's offset to 1% of the noise
 
 LIT = 30  # read noises in the exposure, for a pixel to show b in one interval
 BRIGHT = (0.9, 0.998)  # quantiles of the pixels: one for the sky, and one for the stars
@@ -91,6 +94,14 @@ def _noise_excess(sample: Pixels, timing: Timing) -> float:
     return float(np.fmax(median(chi2[unlit] / expected), 1))
 
 
+def _scattering(ramps: Ramps) -> int:
+    """Return a step between pixels that samples all rows and columns; 1 if the frame is small."""
+    rows, columns = ramps.shape
+    if rows * columns <= 2 * SAMPLE_PIXELS:
+        return 1
+    return next(k for k in count(rows * columns // SCATTERED_PIXELS + 2) if gcd(k, columns) == 1)
+
+
 def survey(ramps: Ramps) -> Survey:
     """Measure mean rates and look for flashes, shared offsets and snowballs."""
     timing, sample = ramps.timing, ramps.sample()
@@ -110,7 +121,7 @@ def survey(ramps: Ramps) -> Survey:
         first_look(pixels.d, pixels.read_var, pixels.dark, clock, out, offsets)
         return out
 
-    def work(block: Block) -> np.ndarray:
+    def work(block: Block) -> tuple[np.ndarray, Pixels | None]:
         out = (chunk := ramps.chunk(block)).fit(look)
         shape, window = block.reads.shape[1:], block.window
         if len(full := np.flatnonzero(chunk.union & bits.SATURATED)):
@@ -124,9 +135,22 @@ def survey(ramps: Ramps) -> Survey:
         plain[window], _, rate[window], time[window], lasting[window], noise[window] = out.reshape(
             6, *shape
         )
-        return seen
+        start = window[0].start * ramps.shape[1] + window[1].start
+        return seen, chunk.take(np.arange(-start % step, out.shape[1], step)) if again else None
 
-    seen = np.any(list(ramps.stream.map(work)), axis=0)
+    # The sample had few rows, and the noise of each would pass for the whole frame's offsets.
+    step = _scattering(ramps)
+    again = step > 1 and bool(events.offsets.values.any())
+    lives, parts = zip(*ramps.stream.map(work), strict=True)
+    seen = np.any(lives, axis=0)
+    if again:
+        old, spread = events.offsets.values, Pixels.join(list(parts))
+        spread.d += (old + flash)[:, None]
+        better = find_shared(spread.take(~np.isnan(spread.d).all(axis=0)), timing)
+        if np.array_equal(better.flash != 0, flash != 0):
+            events = replace(events, offsets=better.offsets)
+            for values in (rate, lasting, plain):
+                values += (old - better.offsets.values).sum() / whole
     some = some_of(time)
     typical = float(quantile(some[some > 0], TYPICAL)) if some.any() else float(time.max())
     # A mean over part of the exposure is not the pixel's flux, least of all
