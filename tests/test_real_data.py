@@ -1,5 +1,7 @@
 """Real detectors, and the output of the paper's own program."""
 
+import os
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -204,11 +206,9 @@ def test_the_command_reduces_each_real_ramp(data, tmp_path, name, options, archi
     assert len(list(tmp_path.glob("*.asdf"))) == archives
 
 
-def test_all_orders_of_a_real_echelle(data):
-    if not (path := data / "uves/order.fits").exists():
-        pytest.skip(
-            "the test data have no uves/order.fits, which is in Debian's eso-midas-testdata"
-        )
+def test_all_orders_of_a_real_echelle():
+    if not (path := os.environ.get("ASTRO_SUTR_TEST_ECHELLE")):
+        pytest.skip("ASTRO_SUTR_TEST_ECHELLE must name order.fits of Debian's eso-midas-testdata")
     image = fits.getdata(path).astype(float)
     traces = sutr.find_traces(image)
     assert (len(traces), traces.missing.sum()) == (33, 0)

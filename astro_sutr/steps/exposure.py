@@ -16,6 +16,7 @@ from ..core.traces import Traces, inputs_of
 from ..io.calibrations import load_calibration
 from ..solvers.base.robust import median, thinned
 from ..support import arguments
+from ..support.config import conf
 from ..support.doubts import collecting, note_doubts
 from ..support.provenance import describe, log_step, logged_steps, stamp
 from ..support.types import Keyword, Number, Path
@@ -122,6 +123,7 @@ class Exposure:
             "times": [group.tolist() for group in state_of(cube).reads.groups],
             "readout": _readout(cube, last),
             "options": describe(vars(options)),
+            "max_memory": float(conf.max_memory),
         }
 
     def finish(self, add_keyword: Keyword) -> Reduction:

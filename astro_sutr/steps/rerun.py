@@ -4,11 +4,13 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
+from math import inf
 from typing import Any
 
 from ..core.cube import CALIBRATIONS, RampCube, state_of
 from ..core.reduction import Reduction
 from ..support import arguments
+from ..support.config import conf
 from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe, file_record
@@ -122,6 +124,13 @@ def rerun(result: Reduction | Path, cube: RampCube | None = None, **changes: Any
     if "options" not in record or (cube is None and "history" not in record):
         cure = _CURE if "options" in record else "only ramp_process records enough"
         raise SutrError(f"result's provenance does not say how it was made; {cure}.")
+    # A low limit makes the blocks smaller, which changes the rounding of sums.
+    with conf.set_temp("max_memory", min(record.get("max_memory", inf), conf.max_memory)):
+        return _again(result, cube, changes)
+
+
+def _again(result: Reduction, cube: RampCube | None, changes: dict[str, Any]) -> Reduction:
+    record = result.provenance
     cube = _cube(record) if cube is None else arguments.instance("cube", cube, RampCube)
     if "cube" in record:
         _check_cube(cube, record["cube"])

@@ -44,8 +44,8 @@ def test_each_effect_and_all_together(effect):
         assert found.worst_fiber < (1.3 if striped else 0.6)
         assert not [one for one in result.warnings if "decay" not in one]
         biases.append(found.bias)
-    # Stripes move whole classes of pixel at random; reference pixels take that out, below.
-    assert np.abs(np.mean(biases, axis=0)).max() < (0.2 if effect == "together" else 0.1)
+    # Stripes move whole classes of pixel at random, so a bias is a mean over exposures.
+    assert np.abs(np.mean(biases, axis=0)).max() < 0.1
 
 
 def test_all_together_with_reference_pixels_and_a_shift():

@@ -1,6 +1,7 @@
 """Every form that an argument may come in, and the numbers that a result amounts to."""
 
 import dataclasses
+import zlib
 from pathlib import Path
 
 import astropy.units as u
@@ -187,5 +188,7 @@ def numbers_of(item):
         return [item.decompose().value]
     if isinstance(item, np.ndarray | np.generic | float | int):
         assert type(item) is np.ndarray or not isinstance(item, np.ndarray), kind
+        if np.asarray(item).dtype.kind == "U":  # Labels may be words, or numbers as text.
+            item = [int(w) if w.isdigit() else zlib.crc32(w.encode()) for w in np.ravel(item)]
         return [np.asarray(item, float)]
     return []
