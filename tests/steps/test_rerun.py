@@ -57,10 +57,10 @@ def test_slices_steps_and_settings_are_repeated(cube, memory):
         part = sutr.subtract_dark(whole[[0, 2, 3, 5, 7], 4:, ::-2], 1 * RATE, add_keyword=False)
         part = sutr.flag_jumps(part)[..., :12]
         part.read_noise = 21 * E
-        results = reduce(part), reduce(whole)
+        results, later = (reduce(part), reduce(whole)), reduce(whole, drop=3)
     for first in results:
         assert_same_image(sutr.rerun(first).image, first.image)
-    assert_same_image(sutr.rerun(first, drop=3).image, reduce(whole, drop=3).image)
+    assert_same_image(sutr.rerun(first, drop=3).image, later.image)
 
 
 def test_traces_come_from_the_archive(scene):

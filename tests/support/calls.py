@@ -78,7 +78,7 @@ def table():
         "positions": Numbers(np.array([[0.0, 0.5], [1, 0.25]]), u.deg),
         "coordinates": Other(SkyCoord([1, 2], [3, 4], unit="deg")),
         "names": Other(["a", "b"]),
-        "source": Other(["a", "a"]),
+        "source": Other(["a", "b"]),
         "missing": Numbers(np.array([True, False])),
         "dispersion_axis": Numbers(1),
         "meta": meta,

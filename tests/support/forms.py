@@ -188,7 +188,7 @@ def numbers_of(item):
         return [item.decompose().value]
     if isinstance(item, np.ndarray | np.generic | float | int):
         assert type(item) is np.ndarray or not isinstance(item, np.ndarray), kind
-        if np.asarray(item).dtype.kind == "U":  # Labels may be words, or numbers as text.
-            item = [int(w) if w.isdigit() else zlib.crc32(w.encode()) for w in np.ravel(item)]
+        if np.asarray(item).dtype.kind == "U":
+            item = [zlib.crc32(word.encode()) for word in np.ravel(item)]
         return [np.asarray(item, float)]
     return []
