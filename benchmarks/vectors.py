@@ -15,7 +15,6 @@ for kernel in (
     differences.first_look,
     rigid.fit_single,
     rigid.fit_mixture,
-    rigid.examine_mixture,
     binning.bin_pixels,
     tridiagonal.normal_equations,
 ):
@@ -34,7 +33,7 @@ if lanes.LANES == 8:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=2)
-    for kernel in (rigid.fit_single, rigid.fit_mixture, rigid.examine_mixture):
+    for kernel in (rigid.fit_single, rigid.fit_mixture):
         module = llvm.parse_assembly(next(iter(kernel.inspect_llvm().values())))
         module.triple, module.data_layout = arm.triple, str(arm.target_data)
         packed = len(re.findall(r"\tf(?:add|sub|mul|div|ml[as])\tv", arm.emit_assembly(module)))

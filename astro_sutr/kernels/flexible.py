@@ -198,7 +198,7 @@ def fit_flexible(
     refine: bool,
     out: np.ndarray,
 ) -> None:
-    """Fill ``out`` (6, pixels) as `~astro_sutr.kernels.rigid.examine_mixture` does.
+    """Fill ``out`` (6, pixels) as `~astro_sutr.kernels.rigid.fit_mixture` does.
 
     Per unit of a pixel's ``scale``, ``modes`` (differences, k) holds the rms light of modes
     that sum to zero, and ``free`` (differences,) that of the rest. The rate is that of the

@@ -38,6 +38,7 @@ PRIOR_WIDTH = 3.0  # in units of the pixel's total flux
 REAL_VARIANCE = 0.1
 EXACT_RIDGE, ROUGH_RIDGE = 1e-14, 1e-5  # above the rounding of sums in double and single precision
 FAINT = 0.1  # of the read noise's variance, in the photons of one interval
+RESCALE = 64  # differences, over which a minor that halves with each stays in single precision
 TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot be tested.
 
 # A tile has a row for each difference, and a row has these fields.
@@ -196,7 +197,8 @@ def _model(tile: np.ndarray, at: int, c: Any) -> Any:
 def _factor(tile: np.ndarray, timing: Any, noise: Any, c: Any) -> None:
     """Store the factors of V for the light of the coefficients ``c``, and what it leaves."""
     (clock, grouped), (read, dark) = timing, noise
-    inv = last = like(0.0, tile)
+    inv = last = small = like(0.0, tile)
+    minor = earlier = like(1.0, tile)
     for i in range(len(clock) // TICK - 1):
         at = i * ROW
         model = _model(tile, at, c)
@@ -209,8 +211,14 @@ def _factor(tile: np.ndarray, timing: Any, noise: Any, c: Any) -> None:
             diag += (following + dark) * _term(clock, i, AFTER)
             off += (last + rate + dark + dark) * _term(clock, i, SHARED)
             last = rate
-        lower = off * inv
-        inv = 1.0 / (diag - lower * off)
+        # The pivots are ratios of minors, here scaled to a unit diagonal. So no division waits
+        # for the one before.
+        lower, link, small = off * inv, off * small, 1.0 / diag
+        earlier, minor = minor, minor - (link * (off * small)) * earlier
+        part = earlier / minor
+        inv = part * small
+        if i % RESCALE == RESCALE - 1:
+            earlier, minor = part, like(1.0, tile)
         store(tile, at + LOWER, lower)
         store(tile, at + INV, inv)
         store(tile, at + YD, load(tile, at + D) - model)
@@ -299,56 +307,16 @@ def _error(fit: Any) -> Any:
     return sqrt(g00 - prior * (1.0 - REAL_VARIANCE) * (g01 * g01 + g02 * g02))
 
 
-@kernel
-def fit_mixture(
-    d: np.ndarray,
-    read_var: np.ndarray,
-    dark: np.ndarray,
-    index: np.ndarray,
-    bases: np.ndarray,
-    terms: np.ndarray,
-    out: np.ndarray,
-    offsets: np.ndarray | None = None,
-) -> None:
-    """Fill ``out`` (4, pixels) with total flux, its error, chi-squared and dof.
-
-    Pixel p uses ``bases[index[p]]``, of shape (differences, 3). ``terms`` is that
-    of `~astro_sutr.solvers.base.timing.Timing`. The sums have the precision of ``bases``,
-    and in single precision a faint pixel takes one sweep.
-    """
-    count, total = terms.shape[1], d.shape[1]
-    tile, held = aligned((count + 1) * ROW, bases.dtype), np.full(2 * LANES, -1.0)
-    ridge, least = ROUGH_RIDGE, FAINT * terms[0].min()
-    if bases.itemsize == 8:
-        ridge, least = EXACT_RIDGE, -np.inf
-    every, spare, timing = np.arange(total), np.empty(LANES), _clock(terms, tile)
-    for start in range(0, total, LANES):
-        pixels = every[start : start + LANES]
-        _load_curves(tile, pixels, index, bases, held)
-        noise = (
-            like(take(read_var, 0, pixels, spare), tile),
-            like(take(dark, 0, pixels, spare), tile),
-        )
-        loaded = _load_differences(tile, d, offsets, timing[0], noise, pixels, spare)
-        c = _first_guess(tile, timing, noise, loaded, least, ridge)
-        fit = _sweep_mixture(tile, timing, noise, c, ridge, False)
-        flux, rest = (
-            like(c[0], out) + like(fit[0][0], out),
-            (_error(fit), fit[3][0], _dof(loaded[1], fit)),
-        )
-        put(out, pixels, spare, (flux, like(rest[0], out), like(rest[1], out), like(rest[2], out)))
-
-
 @inlined
 def _worst(tile: np.ndarray, timing: Any, fit: Any, used: Any, pair_cost: float) -> Any:
-    """Return the largest drop in chi-squared from leaving out a difference, where, and chi-squared.
+    """Return the largest drop in chi-squared from leaving out a difference, and its place.
 
     The drop is z²/M, with z = V⁻¹(residual) and M = V⁻¹ - U G⁻¹ U', U = V⁻¹X.
     A hit inside an averaged group spoils two differences, so those pairs compete
     too, less ``pair_cost``. The place is i for one difference, -1 - i for a pair.
     """
     (c0, c1, c2), (l10, l20, l21), (s0, s1, s2), _ = fit
-    best = place = chi2 = lower = like(0.0, tile)
+    best = place = lower = like(0.0, tile)
     z_ = u0_ = u1_ = u2_ = zz_ = m_ = best  # of the following difference
     (clock, grouped), count = timing, len(timing[0]) // TICK - 1
     here = like(count, tile)
@@ -363,7 +331,6 @@ def _worst(tile: np.ndarray, timing: Any, fit: Any, used: Any, pair_cost: float)
         u0, u1, u2 = y0 * inv - lower * u0_, y1 * inv - lower * u1_, y2 * inv - lower * u2_
         zz = inv + lower * lower * zz_
         m = zz - s0 * u0 * u0 - s1 * u1 * u1 - s2 * u2 * u2
-        chi2 += residual * inv * residual
         m = where(m > zz * TESTABLE, m, np.inf)
         drop = z * z / m
         best, place = where(drop > best, drop, best), where(drop > best, here, place)
@@ -375,29 +342,36 @@ def _worst(tile: np.ndarray, timing: Any, fit: Any, used: Any, pair_cost: float)
             best, place = where(better, drop, best), where(better, -1 - i, place)
         z_, u0_, u1_, u2_, zz_, m_, lower = z, u0, u1, u2, zz, m, load(tile, at + LOWER)
     # Two differences can disagree, but it takes three to tell which is wrong.
-    return where(used > 2.0, best, 0.0), place, chi2
+    return where(used > 2.0, best, 0.0), place
 
 
 @kernel
-def examine_mixture(
+def fit_mixture(
     d: np.ndarray,
     read_var: np.ndarray,
     dark: np.ndarray,
     index: np.ndarray,
     bases: np.ndarray,
     terms: np.ndarray,
-    pair_cost: float,
     out: np.ndarray,
-    offsets: np.ndarray | None = None,
+    offsets: np.ndarray | None,
+    pair_cost: float,
 ) -> None:
-    """Fill ``out`` (6, pixels) as `fit_mixture` does, then with the worst drop and its place.
+    """Fill ``out`` (4, pixels) with total flux, its error, chi-squared and dof.
 
-    A yes or no needs only single precision, and on a faint pixel only one sweep.
+    Given six rows, it also gets the `_worst` drop and its place.
+
+    Pixel p uses ``bases[index[p]]``, of shape (differences, 3). ``terms`` is that
+    of `~astro_sutr.solvers.base.timing.Timing`. The sums have the precision of ``bases``,
+    and in single precision a faint pixel takes one sweep.
     """
-    count, total = terms.shape[1], d.shape[1]
-    tile, held = aligned((count + 1) * ROW, np.float32), np.full(2 * LANES, -1.0)
-    least = FAINT * terms[0].min()
+    count, total, search = terms.shape[1], d.shape[1], len(out) > 4
+    tile, held = aligned((count + 1) * ROW, bases.dtype), np.full(2 * LANES, -1.0)
+    ridge, least = ROUGH_RIDGE, FAINT * terms[0].min()
+    if bases.itemsize == 8:
+        ridge, least = EXACT_RIDGE, -np.inf
     every, spare, timing = np.arange(total), np.empty(LANES), _clock(terms, tile)
+    rest = out[4:]
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
         _load_curves(tile, pixels, index, bases, held)
@@ -406,8 +380,9 @@ def examine_mixture(
             like(take(dark, 0, pixels, spare), tile),
         )
         loaded = _load_differences(tile, d, offsets, timing[0], noise, pixels, spare)
-        c = _first_guess(tile, timing, noise, loaded, least, ROUGH_RIDGE)
-        fit = _sweep_mixture(tile, timing, noise, c, ROUGH_RIDGE, True)
-        used = loaded[1]
-        drop, place, chi2 = _worst(tile, timing, fit, used, pair_cost)
-        put(out, pixels, spare, (c[0] + fit[0][0], _error(fit), chi2, _dof(used, fit), drop, place))
+        c = _first_guess(tile, timing, noise, loaded, least, ridge)
+        fit, used = _sweep_mixture(tile, timing, noise, c, ridge, True), loaded[1]
+        flux, error = like(c[0], out) + like(fit[0][0], out), like(_error(fit), out)
+        put(out, pixels, spare, (flux, error, like(fit[3][0], out), like(_dof(used, fit), out)))
+        if search:
+            put(rest, pixels, spare, _worst(tile, timing, fit, used, pair_cost))

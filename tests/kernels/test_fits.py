@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import astro_sutr as sutr
 from astro_sutr.kernels.flexible import fit_flexible
-from astro_sutr.kernels.rigid import examine_mixture, fit_mixture
+from astro_sutr.kernels.rigid import fit_mixture
 from astro_sutr.solvers.base.linear import covariance_bands
 from astro_sutr.solvers.base.mixtures import CurveMap, mixture, single_fit
 from astro_sutr.solvers.base.ramps import Chunk, Pixels
@@ -76,12 +76,29 @@ def test_three_curves(rng, reads, kind):
         CurveMap(mixture(*curves.swapaxes(0, 1)), index).bases(timing),
         timing.terms,
         out,
+        None,
+        0.0,
     )
     expected = [
         reference.fit(p.d[:, k], groups, curves[index[k]], p.read_var[k] ** 0.5, p.dark[k])
         for k in range(count)
     ]
     assert_close_to(out, expected)
+
+
+@pytest.mark.parametrize("reads", [33, 66, 1200])
+@pytest.mark.parametrize("flux", [30, 3000])
+def test_single_precision_serves_ramps_of_any_length(rng, reads, flux):
+    timing, index = Timing([np.array([k + 1.0]) for k in range(reads)]), np.zeros(40, np.int32)
+    b, noise = rng.uniform(0.5, 1.5, reads - 1), (np.full(40, 225.0), np.zeros(40))
+    d = rng.poisson(flux * b, (40, reads - 1)).T + np.diff(rng.normal(0, 15, (reads, 40)), axis=0)
+    d[reads // 2, :5] = np.nan
+    bases = CurveMap.uniform((1, 40), b, np.ones(reads - 1)).bases(timing)
+    exact, rough = np.empty((2, 4, 40))
+    for out, kind in ((exact, float), (rough, np.float32)):
+        fit_mixture(d.copy(), *noise, index, bases.astype(kind), timing.terms, out, None, 0.0)
+    assert np.abs((rough[0] - exact[0]) / exact[1]).max() < 0.1
+    np.testing.assert_allclose(rough[1:], exact[1:], rtol=0.01)
 
 
 @pytest.mark.parametrize("kind", ["even", "uneven"])
@@ -106,7 +123,9 @@ def test_a_jump_is_flagged_when_leaving_it_out_lowers_chi2_enough(rng, kind):
 
     def examine(p, _, offsets):
         out, index = np.empty((6, len(p.dark))), np.zeros(len(p.dark), np.int32)
-        examine_mixture(p.d, p.read_var, p.dark, index, bases, timing.terms, 3.0, out, offsets)
+        fit_mixture(
+            p.d, p.read_var, p.dark, index, np.float32(bases), timing.terms, out, offsets, 3.0
+        )
         return out
 
     reads = np.vstack([np.zeros(count), d.cumsum(axis=0)])

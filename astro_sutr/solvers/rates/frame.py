@@ -39,7 +39,7 @@ def optimal(model: CurveMap, timing: Timing, measured: bool) -> Estimator:
                 return single_fit(pixels, timing, b, offsets)
             out, own = np.empty((4, len(pixels.dark))), index[which]
             fit_mixture(
-                pixels.d, pixels.read_var, pixels.dark, own, bases, timing.terms, out, offsets
+                pixels.d, pixels.read_var, pixels.dark, own, bases, timing.terms, out, offsets, 0.0
             )
             return out
 

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, chdtri
 
 from ...kernels import bits
 from ...kernels.differences import HUGE, plain_rate, store_scores
-from ...kernels.rigid import examine_mixture
+from ...kernels.rigid import fit_mixture
 from ..base.mixtures import CurveMap
 from ..base.ramps import Chunk, Fit, Pixels, Ramps
 from ..base.robust import LEAST_DOF, misfits
@@ -100,6 +100,7 @@ def search_ramps(ramps: Ramps, model: CurveMap, departure: Departure, threshold:
     """Test every difference against ``threshold`` sigma, given the curves and the departure."""
     timing, single = ramps.timing, float(threshold) ** 2
     bases, every = model.bases(timing), np.ones(len(timing.dt), bool)
+    rough = bases.astype(np.float32)  # A yes or no needs no more.
     # A pair must be as improbable, with two degrees of freedom, as a single one.
     pair_cost = float(chdtri(2, max(chdtrc(1, single), 1e-300))) - min(single, LARGEST_CHI2)
     chi2, pull = np.empty(ramps.shape, np.float32), np.empty(ramps.shape, np.int8)
@@ -115,17 +116,8 @@ def search_ramps(ramps: Ramps, model: CurveMap, departure: Departure, threshold:
             own, size = index[which], scale[which]
             out, loose = np.empty((6, len(own))), np.flatnonzero(size)
             if len(loose) < len(own):
-                examine_mixture(
-                    some.d,
-                    some.read_var,
-                    some.dark,
-                    own,
-                    bases,
-                    timing.terms,
-                    pair_cost,
-                    out,
-                    offsets,
-                )
+                noise = some.read_var, some.dark
+                fit_mixture(some.d, *noise, own, rough, timing.terms, out, offsets, pair_cost)
             if len(loose):
                 pixels = (some if offsets is None else chunk).take(loose)
                 out[:, loose] = departure.fit(
