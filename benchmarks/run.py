@@ -35,7 +35,7 @@ from astro_sutr.validation.scene import traces_of
 
 RATE = u.electron / u.s
 CASERTANO, JUMPS = "fit_ramps_casertano", "fit_ramps_casertano with jumps"
-ROUNDS = 2
+ROUNDS = 3
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"}
 
 
