@@ -5,7 +5,7 @@ import re
 import llvmlite.binding as llvm
 
 import astro_sutr as sutr
-from astro_sutr.kernels import binning, differences, lanes, rigid, tridiagonal
+from astro_sutr.kernels import binning, differences, lanes, rigid, single, tridiagonal
 
 scene = sutr.simulate.fiber_exposure(20, 256, seed=1)
 sutr.ramp_process(scene.cube, scene.traces)
@@ -13,7 +13,7 @@ sutr.fit_ramp(scene.cube)
 
 for kernel in (
     differences.first_look,
-    rigid.fit_single,
+    single.fit_single,
     rigid.fit_mixture,
     binning.bin_pixels,
     tridiagonal.normal_equations,
@@ -33,7 +33,7 @@ if lanes.LANES == 8:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=2)
-    for kernel in (rigid.fit_single, rigid.fit_mixture):
+    for kernel in (single.fit_single, rigid.fit_mixture):
         module = llvm.parse_assembly(next(iter(kernel.inspect_llvm().values())))
         module.triple, module.data_layout = arm.triple, str(arm.target_data)
         packed = len(re.findall(r"\tf(?:add|sub|mul|div|ml[as])\tv", arm.emit_assembly(module)))

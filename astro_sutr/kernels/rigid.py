@@ -1,10 +1,10 @@
-"""Optimal fluxes and jumps, for LANES pixels at a time.
+"""Optimal fluxes and jumps for three curves, for LANES pixels at a time.
 
 With V = LDL', one forward sweep gives y = L⁻¹x, and then x'V⁻¹z = Σ y_x y_z / D.
 An unusable difference gets 1/D = 0, which also cuts the chain there. Each fit
 starts from the mean difference and takes two sweeps, of which the first only sets
-the weights of the second. For a single curve, it runs in single precision. With three, the second
-fits what the first leaves, so single precision can serve both.
+the weights of the second. The second fits what the first leaves, so single precision can
+serve both.
 
 With ``offsets``, a kernel takes reads in place of differences; see `tiles.step`.
 
@@ -18,17 +18,14 @@ from typing import Any
 import numpy as np
 
 from .jit import inlined, kernel
-from .lanes import LANES, WIDE, like, load, load_wide, some_of, sqrt, store, where
+from .lanes import LANES, like, load, some_of, sqrt, store, where
 from .tiles import (
     aligned,
     finite,
     positive,
     put,
-    put_wide,
     step,
-    step_wide,
     take,
-    take_wide,
     usable,
 )
 
@@ -46,80 +43,6 @@ TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot
 D, STEADY, X0, X1, X2, LOWER, INV, YD, Y0, Y1, Y2, ROW = (k * LANES for k in range(12))
 # A clock has the `Timing`'s terms for each difference in turn, then its parabolic weight.
 PER_TIME, READ, READ_OFF, BEFORE, WITHIN, AFTER, SHARED, PARABOLA, TICK = range(9)
-
-
-@inlined
-def _sweep_single(
-    tile: np.ndarray, table: np.ndarray, offsets: Any, read: Any, dark: Any, flux: Any
-) -> Any:
-    """Return x'V⁻¹x, x'V⁻¹d and d'V⁻¹d, in the precision of the tile and its ``table``."""
-    read, dark, flux = like(read, tile), like(dark, tile), like(positive(flux), tile)
-    inv = yx = yd = xx = xd = dd = steady = off = like(0.0, read)
-    for i in range(len(table)):
-        at = np.uint64(i)
-        if table[at, 6]:
-            steady = read * table[at, 0] + dark * table[at, 2]
-            off = read * table[at, 1] + dark * table[at, 3] + flux * table[at, 5]
-        d = load_wide(tile, i * WIDE)
-        lower = off * inv
-        inv = usable(d, offsets, 1.0 / (steady + flux * table[at, 4] - lower * off))
-        yx = table[at, 7] - lower * yx
-        yd = usable(d, offsets, d) - lower * yd
-        xx += yx * inv * yx
-        xd += yx * inv * yd
-        dd += yd * inv * yd
-    return xx, xd, dd
-
-
-@kernel
-def fit_single(
-    d: np.ndarray,
-    read_var: np.ndarray,
-    dark: np.ndarray,
-    light: np.ndarray,
-    bands: np.ndarray,
-    out: np.ndarray,
-    offsets: np.ndarray | None = None,
-) -> None:
-    """Fit ``d = flux * light``; ``out`` (4, pixels) gets flux, error, chi-squared and dof.
-
-    ``bands`` (3, 2, differences) holds the diagonal and sub-diagonal of V per unit
-    of read variance, dark rate and flux.
-    """
-    count, total = len(light), d.shape[1]
-    exact, rough = aligned(count * WIDE, np.float64), aligned(count * WIDE, np.float32)
-    every, spare = np.arange(total), np.empty(WIDE)
-    # Each difference's bands, a mark where the steady part of V changes, and its light.
-    table = np.empty((count, 8))
-    for i in range(count):
-        same = i > 0
-        for k in range(6):
-            table[i, k], before = bands[k // 2, k % 2, i], bands[k // 2, k % 2, i - 1]
-            same &= k == 4 or abs(table[i, k] - before) <= 1e-12 * abs(before)
-        table[i, 6], table[i, 7] = not same, light[i]
-    short = table.astype(np.float32)
-
-    for start in range(0, total, WIDE):
-        pixels = every[start : start + WIDE]
-        signal = exposure = used = like(0.0, load_wide(rough, 0))
-        for i in range(count):
-            value = step_wide(d, i, offsets, pixels, spare, exact)
-            store(exact, i * WIDE, value)
-            low = like(value, rough)
-            store(rough, i * WIDE, low)
-            signal += usable(low, offsets, low)
-            exposure += usable(low, offsets, short[np.uint64(i), 7])
-            used += usable(low, offsets, 1.0)
-        read, steady = take_wide(read_var, 0, pixels, spare), take_wide(dark, 0, pixels, spare)
-        guess = finite(signal / exposure, 0.0)
-        first = _sweep_single(rough, short, offsets, read, steady, guess)
-        guess = finite(first[1] / first[0], guess)
-        xx, xd, dd = _sweep_single(exact, table, offsets, read, steady, guess)
-        variance = 1.0 / xx
-        flux = xd * variance
-        put_wide(
-            out, pixels, spare, (flux, sqrt(variance), dd - flux * xd, like(used, exact) - 1.0)
-        )
 
 
 @inlined

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.rigid import fit_single
+from ...kernels.single import fit_single
 from .ramps import Pixels
 from .timing import Timing
 
