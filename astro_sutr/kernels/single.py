@@ -47,7 +47,7 @@ def _mean_flux(
     values: np.ndarray, offsets: Any, pixels: np.ndarray, spare: np.ndarray, table: np.ndarray
 ) -> Any:
     """Return the sum of the usable differences over that of their light, and their number."""
-    signal = exposure = used = like(0.0, like(load_wide(spare, 0), table))
+    signal = exposure = used = like(0.0, load_wide(spare, 0))
     for i in range(len(table)):
         d = step_wide(values, i, offsets, pixels, spare, table)
         signal += usable(d, offsets, d)
@@ -136,14 +136,16 @@ def fit_single(
     for start in range(0, total, WIDE):
         pixels = every[start : start + WIDE]
         if offsets is None:
-            flux, used = _mean_flux(d, offsets, pixels, spare, short)
+            flux, used = _mean_flux(d, offsets, pixels, spare, table)
             store(counts, 0, used)
         else:
-            gained = take_wide(d, count * total, pixels, spare) - take_wide(d, 0, pixels, spare)
-            flux = finite((like(gained, short) - shared) / exposure, 0.0)
+            gained = like(take_wide(d, count * total, pixels, spare), tile)
+            gained -= like(take_wide(d, 0, pixels, spare), tile)
+            flux = finite((gained - shared) / exposure, 0.0)
         read, steady = take_wide(read_var, 0, pixels, spare), take_wide(dark, 0, pixels, spare)
-        flux = _rough_flux(d, offsets, pixels, spare, (short, ends), (read, steady, flux))
-        given = read, steady, like(positive(flux), tile)
+        rough = read, steady, like(flux, short)
+        weighed = _rough_flux(d, offsets, pixels, spare, (short, ends), rough)
+        given = read, steady, like(positive(weighed), tile)
         _factor(d, offsets, pixels, spare, (table, ends), given, tile)
         for first in range(0, len(pixels), LANES):
             xx, xd, dd = _sums(tile, first, table)

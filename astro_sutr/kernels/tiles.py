@@ -54,9 +54,10 @@ def _movers(count: int, load: Any) -> tuple[Any, Any, Any]:
         if offsets is None:
             return like(own, tile)
         later = take(values, at + values.shape[1], pixels, spare)
-        if is_double(tile):
-            return like(later, tile) - like(own, tile) - offsets[np.uint64(i)]
-        return like(later - own, tile) - offsets[np.uint64(i)]
+        offset = offsets[np.uint64(i)]
+        if is_double(tile) or offset != 0:  # Rounded just as a stored difference would be.
+            return like(like(later, spare) - like(own, spare) - offset, tile)
+        return like(later - own, tile)
 
     return take, put, step
 
