@@ -25,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(arguments)
     if args.command == "reduce":
         hash_ahead(args.files[:1])
+        if arguments is None:  # The fits hold BLAS to one thread, and its others spin as it loads.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # What loads now lives until the end, so looking for garbage in it only costs time.
     collecting = arguments is None and gc.isenabled()
     if collecting:
@@ -58,3 +60,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
+        if collecting:
+            gc.freeze()

@@ -96,7 +96,7 @@ class Container:
                     out[:, k] = hdu.rows(row, slice(0, hdu.shape[-2])).T[order]
             else:
                 for plane, read in zip(out, self.reads, strict=True):
-                    plane[...] = read.hdu.rows(read.plane, rows)
+                    read.hdu.rows(read.plane, rows, plane)
             convert(out)
 
         return Stack((len(self.reads), *self.frame), dtype, fill)

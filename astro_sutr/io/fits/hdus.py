@@ -194,8 +194,14 @@ class HDU:
             raise SutrError(f"the compressed data of HDU {self.index} are damaged; {_CURE}.")
         return out.astype(self._stored.newbyteorder("="), copy=False)
 
-    def rows(self, plane: int, rows: slice) -> np.ndarray:
-        """Return some rows of one plane, counting planes over all leading axes."""
+    def rows(self, plane: int, rows: slice, out: np.ndarray | None = None) -> np.ndarray:
+        """Return some rows of one plane, counting planes over all leading axes; or fill ``out``."""
+        values = self._rows(plane, rows, out)
+        if out is not None and values is not out:
+            out[...] = values
+        return values
+
+    def _rows(self, plane: int, rows: slice, out: np.ndarray | None) -> np.ndarray:
         height, width = (1, *self.shape)[-2:]
         first, count = plane * height + rows.start, rows.stop - rows.start
         if self._constant:
@@ -205,6 +211,9 @@ class HDU:
         else:
             start = self.offset + first * width * self._stored.itemsize
             raw = self.backing.read(start, self._stored, count * width).reshape(count, width)
+            if out is not None and out.dtype == self._stored.newbyteorder("="):
+                out[...] = raw  # The bytes are then swapped once, for the sum and the values.
+                raw = out
         if self._datasum and (width * raw.itemsize) % 4 == 0:
             if raw.itemsize == 4 and raw.dtype.isnative:
                 words = raw.view(np.uint32)

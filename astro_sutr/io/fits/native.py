@@ -68,7 +68,7 @@ def read_cube(path: Any, hdus: list[HDU]) -> RampCube:
 
     def fill(rows: slice, out: np.ndarray) -> None:
         for k, plane in enumerate(out):
-            plane[...] = primary.rows(k, rows)
+            primary.rows(k, rows, plane)
 
     try:
         state = json.loads(named.pop("state").array().tobytes())
