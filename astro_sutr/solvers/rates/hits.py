@@ -84,14 +84,13 @@ def _misfits(search: Search) -> np.ndarray:
     # The cube root of chi-squared is nearly normal (Wilson and Hilferty 1931).
     width = np.sqrt(2 / (9 * search.dof))
     usual = np.fmax(np.cbrt(median(some)) / (1 - width**2), 1)
-    scores = np.cbrt(search.chi2) * np.float32(1 / (usual * width * SCORE_STEP))
-    scores = np.rint(
-        np.clip(
-            scores - np.float32((1 - width**2) / (width * SCORE_STEP)),
-            -LARGEST_SCORE,
-            LARGEST_SCORE,
-        )
-    )
+    scores = np.maximum(search.chi2, np.finfo(np.float32).tiny)
+    np.log(scores, out=scores)  # Without AVX-512, numpy's cbrt is not vectorized.
+    scores /= 3
+    np.exp(scores, out=scores)
+    scores *= np.float32(1 / (usual * width * SCORE_STEP))
+    scores -= np.float32((1 - width**2) / (width * SCORE_STEP))
+    np.rint(np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE, out=scores), out=scores)
     scores[np.isnan(scores)] = 0
     return _coherent(scores.astype(np.int8), False) | _coherent(search.pull, True)
 
