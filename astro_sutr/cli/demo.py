@@ -59,5 +59,6 @@ def run(folder: Path, overwrite: bool) -> None:
     )
     chi2.set_title("Pixels of bright stars")
     curve.set_title("A simulated cloud")
+    curve.set_ylim(bottom=0)  # Room for the legend.
     save_figure(figure, picture, overwrite)
     print(f"\nWrote {archive} and {picture}")

@@ -1,6 +1,7 @@
 """Detectors and spectrographs that do not obey the model, with no calibration given."""
 
 import functools
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -10,7 +11,8 @@ import astro_sutr as sutr
 from astro_sutr import simulate
 from astro_sutr.solvers.light.survey import survey
 from astro_sutr.steps.streams import ramps_of
-from astro_sutr.validation.scene import score_exposure
+from astro_sutr.validation.scene import calibrated, known_of, pixel_classes, score_exposure
+from astro_sutr.validation.seeing import score_stars
 
 from ..helpers import E, reduce, reduced_chi2
 
@@ -74,6 +76,31 @@ def test_an_ideal_detector_loses_nothing(scene):
     ]
     assert errors[0] < 1.01 * errors[1]
     assert (fitted.image.meta["SUTRSHFT"], fitted.warnings) == (0, [])
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])
+def test_stripes_and_settling_do_not_pass_for_seeing(seed):
+    scene = simulate.fiber_exposure(60, 512, cloud=0, flaws=simulate.Flaws.realistic(), seed=seed)
+    image = reduce(scene.cube, scene.traces.replace(refine=True), **known_of(scene)).image
+    steady = sutr.fit_ramp(calibrated(scene))
+    faint = pixel_classes(scene)["faint star"] & (image.flags == 0)
+    errors = [np.std((one.data - scene.rate.value)[faint]) for one in (image, steady)]
+    assert "SUTRFLEX" not in image.meta
+    assert errors[0] < 1.02 * errors[1]
+
+
+@pytest.mark.parametrize("seeing", [0.03, 0.25])
+def test_seeing_is_still_found_under_stripes(seeing):
+    scene = simulate.image_exposure(256, seeing=seeing, moffat=3, background=5, seed=1)
+    noise = simulate.calibration_exposure(
+        (256, 256), 33, dark=0, cosmic_rays=0, flaws=simulate.Flaws(shared_noise=12), seed=1
+    )
+    reads = scene.cube.data + noise.cube.data
+    cube = sutr.RampCube(reads, unit=E, times=scene.cube.times, read_noise=29.5 * E)
+    image = reduce(cube).image
+    found = score_stars(image, replace(scene, cube=cube))
+    assert image.meta["SUTRFLEX"] > 0
+    assert max(found.over_floor) < 1.02 and max(found.pull) < 1.15
 
 
 def test_stripes_are_in_the_errors_of_a_backgrounds_curve():

@@ -19,9 +19,10 @@ from ...kernels.rigid import PRIOR_WIDTH
 from ..base.linear import covariance_bands, solve_bands
 from ..base.mixtures import CurveMap
 from ..base.ramps import Pixels, Ramps
-from ..base.robust import quantile, ratio, thinned
+from ..base.robust import quantile, quantiles, ratio, thinned
 from ..base.stream import Block, Window
 from ..base.timing import Timing
+from .rownoise import row_share
 from .survey import Survey
 
 MOST_MODES = 12
@@ -40,6 +41,8 @@ HIT = 8.0  # sigma, to leave a pixel out of the sample
 MOST_LEVERAGE = 0.4
 FEW = 0.005  # of the sample
 TIERS = (0, 0.1, 0.3, 0.6, 1)  # of the sample, from bright to faint
+ALIKE = 1.5  # the ratio of noise variances within which a sample's tiers are no evidence
+ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
 NEGLIGIBLE = 0.008  # of the largest mode
 UNSEEN = 0.08  # of the departure: what may lie in modes too weak to measure
 
@@ -125,9 +128,11 @@ class _Sample:
     pixels: Pixels
     index: np.ndarray
     scale: np.ndarray
+    row: np.ndarray
 
     def take(self, which: np.ndarray) -> "_Sample":
-        return _Sample(self.pixels.take(which), self.index[which], self.scale[which])
+        maps = (one[which] for one in (self.index, self.scale, self.row))
+        return _Sample(self.pixels.take(which), *maps)
 
 
 def _gather(
@@ -154,14 +159,16 @@ def _gather(
         own = merit[block.window].ravel()
         which = np.flatnonzero(own > WORTH_SAMPLING)
         which = np.union1d(which[::step], which[own[which] >= top][::ties])
-        maps = (array[block.window].ravel()[which] for array in (model.index, scale))
-        return _Sample(ramps.chunk(block).take(which), *maps)
+        index, size = (array[block.window].ravel()[which] for array in (model.index, scale))
+        row = block.window[0].start + which // block.reads.shape[2]
+        return _Sample(ramps.chunk(block).take(which), index, size, row)
 
     parts = list(ramps.stream.map(work, chosen))
     sample = _Sample(
         Pixels.join([part.pixels for part in parts]),
         np.concatenate([part.index for part in parts]),
         np.concatenate([part.scale for part in parts]).astype(float),
+        np.concatenate([part.row for part in parts]),
     )
     sample.pixels.d[survey.events.flash != 0] = np.nan
     gaps = np.isnan(sample.pixels.d).sum(axis=0)
@@ -173,15 +180,20 @@ def _gather(
 
 @dataclass(frozen=True)
 class _Residuals:
-    """Residuals (n, pixels) over the scale. Their noise is ``bands`` less the ``fitted`` parts."""
+    """Residuals (n, pixels) over the scale. Their noise is ``bands`` less the ``fitted`` parts.
+
+    Of that noise, the pixels of one ``strip`` have the variance ``striped`` in common.
+    """
 
     values: np.ndarray
     bands: np.ndarray
     fitted: np.ndarray
     light: np.ndarray
+    strip: np.ndarray
+    striped: np.ndarray
 
     @staticmethod
-    def of(sample: _Sample, bases: np.ndarray, timing: Timing) -> "_Residuals":
+    def of(sample: _Sample, bases: np.ndarray, timing: Timing, shared: float) -> "_Residuals":
         d, usable = sample.pixels.d, ~np.isnan(sample.pixels.d)
         x = bases.T.take(sample.index, axis=2) * usable
         mean = ratio(np.nansum(d, axis=0), x[0].sum(axis=0))
@@ -200,9 +212,9 @@ class _Residuals:
         values = d - np.einsum("jip,jp->ip", fitted, np.einsum("jip,ip->jp", dual, d))
         bands *= usable
         bands[1, 1:] *= usable[:-1]
-        return _Residuals(
-            values / sample.scale, bands / sample.scale**2, fitted / sample.scale, light
-        )
+        scale, strip = sample.scale, sample.row // ROWS_ALIKE
+        striped = shared * sample.pixels.read_var * timing.terms[1].mean() / scale**2
+        return _Residuals(values / scale, bands / scale**2, fitted / scale, light, strip, striped)
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -226,6 +238,13 @@ class _Residuals:
         weight = use / np.maximum(self.variance, quantile(self.variance[use], share))
         return weight / weight.sum()
 
+    def stripes(self, use: np.ndarray) -> tuple[float, float]:
+        """Return the share of the noise that rows have in common, and its worth in strips."""
+        weight = self.weights(use)
+        sums = np.bincount(self.strip, weight * self.striped)
+        share = sums.sum() / (weight @ self.variance)
+        return float(share), float(ratio(sums.sum() ** 2, sums @ sums, 1.0))
+
     def moments(self, use: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Return the mean square, its noise after and before the fit, and its worth in pixels."""
         weight = self.weights(use)
@@ -248,7 +267,11 @@ def _components(residuals: _Residuals, use: np.ndarray, dt: np.ndarray) -> Depar
     strength, directions = np.linalg.eigh(whitened)
     # The largest eigenvalue of pure noise (Marchenko and Pastur 1967), with room for its scatter.
     edge = (1 + (np.sqrt(count) + 2) / np.sqrt(worth)) ** 2 * (1 + NOISE_DOUBT) - 1
-    real = np.flatnonzero(strength > edge)[::-1]
+    # A few rows' 1/f noise is a few patterns in time, however many pixels show them.
+    shared, strips = residuals.stripes(use)
+    striped = edge + shared * (1 + (np.sqrt(count) + 2) / np.sqrt(strips)) ** 2
+    above = np.flatnonzero(strength > edge)[::-1]
+    real, stripes = (above, above[:0]) if np.any(strength > striped) else (above[:0], above)
     # A few small hits in one interval make a direction too, but it goes when they do.
     parts = (np.linalg.solve(root.T, directions[:, real]).T @ residuals.values[seen]) ** 2
     parts = np.sort(parts * residuals.weights(use), axis=1)
@@ -258,7 +281,7 @@ def _components(residuals: _Residuals, use: np.ndarray, dt: np.ndarray) -> Depar
     vectors[seen] = root @ directions
     vectors -= np.outer(residuals.light, ratio(vectors.sum(axis=0), residuals.light.sum()))
     kept = real[:MOST_MODES]
-    rest = np.setdiff1d(np.arange(count), [*kept, *hits[: count // HIT_PART + 1]])
+    rest = np.setdiff1d(np.arange(count), [*kept, *stripes, *hits[: count // HIT_PART + 1]])
     left = 0.0
     if len(rest) and strength[rest].mean() > NOISE_DOUBT + FREE_SIGMA * np.sqrt(
         2 / (worth * len(rest))
@@ -289,6 +312,7 @@ def _in_tiers(residuals: _Residuals, use: np.ndarray, dt: np.ndarray) -> Departu
     """
     rank = np.argsort(np.argsort(residuals.variance, kind="stable")) / len(use)
     edges = TIERS if len(use) > ENOUGH / TIERS[1] else TIERS[::2]
+    least, most = quantiles(residuals.variance, (LEADERS, 1 - LEADERS))
     parts = []
     for tier in (use, *(use & (rank >= low) & (rank < high) for low, high in pairwise(edges))):
         for _ in range(2):
@@ -296,17 +320,20 @@ def _in_tiers(residuals: _Residuals, use: np.ndarray, dt: np.ndarray) -> Departu
                 tier = tier & (residuals.leverage(tier) < MOST_LEVERAGE)
         if tier.sum() >= FEWEST_PIXELS:
             parts.append(_components(residuals, tier, dt))
-    if not parts:
+    # Pixels that are equally bright are ranked by their own noise, which makes a mode in a tier.
+    if not parts or (most < ALIKE * least and not parts[0]):
         return Departure.none(len(dt), (0, 0))
     return replace(parts[0], modes=_leading(np.hstack([part.modes for part in parts]) / np.sqrt(2)))
 
 
-def _learn(sample: _Sample | None, bases: np.ndarray, timing: Timing, excess: float) -> Departure:
+def _learn(
+    sample: _Sample | None, bases: np.ndarray, timing: Timing, excess: float, shared: float
+) -> Departure:
     """Return the departure of a sample, with its hits left out. It has no scale yet."""
     if sample is None:
         return Departure.none(len(timing.dt), (0, 0))
     pixels = replace(sample.pixels, read_var=sample.pixels.read_var * excess)
-    residuals = _Residuals.of(replace(sample, pixels=pixels), bases, timing)
+    residuals = _Residuals.of(replace(sample, pixels=pixels), bases, timing, shared)
     use, every = residuals.ordinary(), np.ones(len(timing.dt), bool)
     if not (found := _in_tiers(residuals, use, timing.dt)):
         return found
@@ -336,11 +363,12 @@ def measure_departure(
 ) -> Departure:
     """Measure how the sources' ``excess`` and the background's ``level`` depart from ``model``."""
     timing, nothing = ramps.timing, Departure.none(len(ramps.timing.dt), ramps.shape)
-    if np.sum(survey.seen & (survey.events.flash == 0)) < 2:
+    if np.sum(seen := survey.seen & (survey.events.flash == 0)) < 2:
         return nothing
-    bases, noise_excess = model.bases(timing), survey.noise_excess
+    shared = row_share(ramps, survey.plain, seen)
+    known = model.bases(timing), timing, survey.noise_excess, shared
     scale = _source_scale(excess, survey.noise, ramps.image)
-    found = _learn(_gather(ramps, survey, model, scale, survey.noise), bases, timing, noise_excess)
+    found = _learn(_gather(ramps, survey, model, scale, survey.noise), *known)
     # A pixel's own noise follows its rate, and choosing by that would make a mode.
     noise = float(np.median(thinned(survey.noise)))
     if decay := survey.events.offsets.decay:  # Its size differs between pixels, lit or not.
@@ -348,7 +376,7 @@ def measure_departure(
         level = np.full(ramps.shape, least) if level is None else np.maximum(level, least)
     if level is not None:
         sample = _gather(ramps, survey, model, np.where(scale > 0, np.float32(0), level), noise)
-        if sky := _learn(sample, bases, timing, noise_excess):
+        if sky := _learn(sample, *known):
             share = min(sky.size(timing) / found.size(timing), 1) if found else 1.0
             modes = _leading(np.hstack([found.modes, sky.modes / share]))
             free = np.maximum(found.free, sky.free / share)

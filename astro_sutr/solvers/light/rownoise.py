@@ -10,7 +10,9 @@ from scipy.optimize import nnls
 
 from ...kernels import binning as column
 from ..base import curves
-from ..base.robust import CLIP, median, ratio
+from ..base.ramps import Ramps
+from ..base.robust import CLIP, MEDIAN_NOISE, median, ratio
+from ..base.stream import Block
 from ..base.timing import Timing
 from .bins import Bins, Curves
 from .skylines import Fibers, Spectra
@@ -21,6 +23,10 @@ ROUNDS = 5  # of weighting
 DETECTION = 4.0  # sigma
 LEAST_EXCESS = 0.2  # of the white noise's variance; the error of a given read noise is as large
 COLUMNS, ROWS = 256, 64  # samples along a trace, and rows around it that its weights may cover
+FEWEST_QUICK = 4  # modes; in a shorter ramp, all changes of the light are quick
+FAINT = 1.0  # read noises of light in an interval
+FEWEST_FAINT = 32  # pixels, for a row's median to show what they share
+MOST_SHARED = 0.5  # of the read noise's variance; more than that is no 1/f noise
 
 
 def _quick_modes(timing: Timing, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +34,28 @@ def _quick_modes(timing: Timing, seen: np.ndarray) -> tuple[np.ndarray, np.ndarr
     sizes, modes = np.linalg.eigh(timing.read_covariance[np.ix_(seen, seen)])
     slow = int(SLOW_SHARE * len(sizes)) + 1
     return sizes[slow:], modes[:, slow:]
+
+
+def row_share(ramps: Ramps, rate: np.ndarray, seen: np.ndarray) -> float:
+    """Return the share of the read noise's variance that a typical row's pixels have in common.
+
+    It is measured on those whose plain ``rate`` is too low for their light to count.
+    """
+    (sizes, modes), dt = _quick_modes(ramps.timing, seen), ramps.timing.dt[seen]
+    if not ramps.image or len(sizes) < FEWEST_QUICK:
+        return 0.0
+
+    def shares(block: Block) -> np.ndarray:
+        variance, d = ramps.read_var[block.window], ramps.chunk(block).whole.d[seen]
+        faint = (rate[block.window] * dt.mean()) ** 2 < FAINT**2 * variance
+        rows, counts = faint.sum(axis=1) >= FEWEST_FAINT, np.maximum(faint.sum(axis=1), 1)
+        level = median(np.where(faint, d.reshape(len(d), *faint.shape), np.nan))
+        level -= np.outer(dt, level.sum(axis=0) / dt.sum())
+        quick = np.mean((level.T @ modes) ** 2 / sizes, axis=1)
+        return (ratio(quick, median(variance), np.nan) - MEDIAN_NOISE**2 / counts)[rows]
+
+    found = np.concatenate(list(ramps.stream.map(shares, ramps.stream.sample_windows())))
+    return float(np.clip(np.nan_to_num(median(found)), 0, MOST_SHARED))
 
 
 def _add(found: Curves, j: int, variance: float, timing: Timing) -> None:
