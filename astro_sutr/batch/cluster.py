@@ -1,5 +1,6 @@
 """Running a batch on Dask."""
 
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,41 @@ from ..support.provenance import text
 from .history import Taken
 from .rows import Rows, row_for
 from .settings import Settings
-from .worker import reduce_chips
+from .worker import one_at_a_time, reduce_chips
+
+# A worker may be lost once by chance. Dask's own four tries can make a cluster give it up for good.
+TRIES = 2
+
+
+class Fatal(SutrError):
+    """An exposure whose worker died each time that it was begun."""
+
+
+def _marks(name: str, client: Any = None) -> list[Any]:
+    """Return the scheduler's marks, one for each try at an exposure that has not ended."""
+    from distributed import Event
+
+    return [Event(f"astro_sutr-{name}-{k}", client) for k in range(TRIES)]
+
+
+def _try(
+    name: str, jobs: list[Job], settings: Settings, history: list[Taken]
+) -> tuple[Rows, list[Taken]]:
+    # Marked inside the lock, so that the exposures that only wait are not blamed.
+    with one_at_a_time:
+        marks = _marks(name)
+        free = next((mark for mark in marks if not mark.is_set()), None)
+        if free is None:
+            raise Fatal(
+                f"its worker died {TRIES} times while reducing it; "
+                "give the workers more memory, or lower conf.max_memory."
+            )
+        free.set()
+        try:
+            return reduce_chips(jobs, settings, history)
+        finally:
+            for mark in marks:
+                mark.clear()
 
 
 def _same(settings: Settings) -> Settings:
@@ -38,20 +73,34 @@ def on_dask(client: Any, groups: list[list[Job]], settings: Settings) -> Iterato
             yield from on_dask(connected, groups, settings)
         return
     # A task, unlike scattered data, is made again when the worker that holds it dies.
-    shared, futures = client.submit(_same, settings, pure=False), {}
+    shared = client.submit(_same, settings, pure=False)
+    futures: dict[Any, tuple[str, list[Job]]] = {}
     history: list[Taken] = []
 
     def submit(jobs: list[Job]) -> Any:
-        futures[future := client.submit(reduce_chips, jobs, shared, list(history), pure=False)] = (
-            jobs
-        )
+        name = uuid.uuid4().hex
+        future = client.submit(_try, name, jobs, shared, list(history), key=f"reduce-{name}")
+        futures[future] = name, jobs
         return future
+
+    def collect(future: Any) -> tuple[Rows, list[Taken]]:
+        try:
+            return future.result()
+        except (Fatal, KilledWorker):
+            for mark in _marks(futures[future][0], client):
+                mark.clear()
+            raise
+        finally:
+            # Dask would compute a result again if its worker died while we still held it.
+            if future.done():
+                del futures[future]
+                future.release()
 
     def alone(jobs: list[Job]) -> Iterator[Rows]:
         try:
-            rows, history[:] = submit(jobs).result()
+            rows, history[:] = collect(submit(jobs))
         except Exception as error:
-            if not isinstance(error, KilledWorker) or len(jobs) == 1:
+            if not isinstance(error, Fatal | KilledWorker) or len(jobs) == 1:
                 yield _failed(jobs, error)
             else:
                 for job in jobs:
@@ -60,21 +109,23 @@ def on_dask(client: Any, groups: list[list[Job]], settings: Settings) -> Iterato
             yield rows
 
     # With persistence, each exposure needs those before it.
-    in_turn, killed = list(groups) if settings.law else [], []
+    in_turn = list(groups) if settings.law else []
     try:
         for future in as_completed([] if in_turn else list(map(submit, groups)), loop=client.loop):
+            jobs = futures[future][1]
             try:
-                rows = future.result()[0]
-            except KilledWorker as error:
-                killed.append((futures[future], error))
+                rows = collect(future)[0]
+            except KilledWorker:
+                # Dask blames every task that was on a worker when it died.
+                in_turn.append(jobs)
                 continue
             except Exception as error:
-                rows = _failed(futures[future], error)
+                if isinstance(error, Fatal) and len(jobs) > 1:
+                    in_turn += [[job] for job in jobs]
+                    continue
+                rows = _failed(jobs, error)
             yield rows
-        # Dask blames every task that was on a worker when it died, so each gets a turn alone.
-        if len(killed) == len(futures) == len(groups[0]) == 1:
-            yield _failed(*killed.pop())
-        for jobs in in_turn + [jobs for jobs, _ in killed]:
+        for jobs in in_turn:
             yield from alone(jobs)
     finally:
         client.cancel(list(futures))

@@ -20,7 +20,7 @@ from .settings import Settings
 from .task import Task
 
 # One exposure already uses every core, and Python's warning filters are process-wide.
-_one_at_a_time = threading.RLock()
+one_at_a_time = threading.RLock()
 
 
 def _reduce(
@@ -85,7 +85,7 @@ def reduce_chips(
     """
     history = list(history)
     with (
-        _one_at_a_time,
+        one_at_a_time,
         conf.set_temp("max_memory", settings.max_memory / len(jobs)),
         conf.set_temp("threads", settings.threads),
     ):

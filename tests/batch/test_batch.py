@@ -236,7 +236,8 @@ def test_a_dark_with_other_times_is_another_option(tmp_path):
     assert "other data or options" in sutr.reduce_files(files, tmp_path, dark=dark)["message"][0]
 
 
-def test_a_file_that_kills_its_worker_fails_alone(tmp_path):
+@pytest.mark.parametrize("allowed", [0, 3])
+def test_a_file_that_kills_its_worker_fails_alone(tmp_path, allowed):
     from distributed import Client, LocalCluster, WorkerPlugin
 
     class Fatal(WorkerPlugin):
@@ -248,6 +249,7 @@ def test_a_file_that_kills_its_worker_fails_alone(tmp_path):
             def read_or_die(paths, **options):
                 if paths[0].endswith("a.fits"):
                     time.sleep(0.5)  # so that the others are waiting on this worker
+                    (tmp_path / f"{os.getpid()}.died").touch()
                     os._exit(1)
                 return read(paths, **options)
 
@@ -257,13 +259,18 @@ def test_a_file_that_kills_its_worker_fails_alone(tmp_path):
     place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with (
         LocalCluster(
-            n_workers=1, threads_per_worker=3, scheduler_kwargs={"allowed_failures": 0}, **place
+            n_workers=1,
+            threads_per_worker=3,
+            scheduler_kwargs={"allowed_failures": allowed},
+            **place,
         ) as own,
         Client(own) as client,
     ):
         client.register_plugin(Fatal())
         summary = sutr.reduce_files(files, "out", client=client)
     assert summary["status"].tolist() == ["failed", "reduced", "reduced"]
+    assert len(list(tmp_path.glob("*.died"))) == 2
+    assert "a.fits" in summary["message"][0] and "died" in summary["message"][0]
 
 
 def test_archives_that_are_written_beside_the_next_fit(tmp_path, monkeypatch):
