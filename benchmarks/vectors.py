@@ -34,7 +34,9 @@ if lanes.LANES == 8:
     llvm.initialize_all_asmprinters()
     arm = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=2)
     for kernel in (single.fit_single, rigid.fit_mixture):
-        module = llvm.parse_assembly(next(iter(kernel.inspect_llvm().values())))
+        # numba's own reference counting is already lowered for this CPU, so it becomes a call.
+        text = next(iter(kernel.inspect_llvm().values())).replace("@llvm.x86.atomic", "@atomic")
+        module = llvm.parse_assembly(text)
         module.triple, module.data_layout = arm.triple, str(arm.target_data)
         packed = len(re.findall(r"\tf(?:add|sub|mul|div|ml[as])\tv", arm.emit_assembly(module)))
         print(f"  {kernel.__name__:<20}{packed:>5} packed for ARM")
