@@ -58,6 +58,7 @@ def fiber_scores(cloud: float, seed: int) -> dict[str, list[float]]:
         "rms error of b, fibers below 30 e/read": rms[stars < 30],
         "median chi2/dof of b": [found.curves],
         "fibers called variable (%)": [100 * result.applied.mean()],
+        "fibers called chromatic (%)": [100 * result.chromatic.mean()],
         "rms pull of the spectra": [found.spectra],
         "largest mean pull of a fiber": [found.worst_fiber],
         "scale of the spectra": [found.scale],

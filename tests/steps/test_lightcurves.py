@@ -16,6 +16,7 @@ from astro_sutr import plots, simulate
 from astro_sutr.cli import main
 from astro_sutr.simulate import weather
 from astro_sutr.simulate.exposure import READ_TIME
+from astro_sutr.solvers.light.colors import Colors
 from astro_sutr.validation.scene import known_of
 
 from ..helpers import observe, pulls, reduce, reduced_chi2
@@ -64,6 +65,18 @@ def test_no_tilt_is_seen_where_there_is_none():
         )
         truth = scene.b @ scene.cube.intervals.mean(axis=1) / 32
         assert 0.5 < np.std(((table["time"][:, 0] - truth) / table["error"][:, 0])[stars]) < 1.5
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_noise_that_all_fibers_share_is_no_color(seed):
+    rng, count = np.random.default_rng(seed), 300
+    modes = np.polynomial.legendre.legvander(np.linspace(-1, 1, 32), 5).T[1:]
+    sigma = np.geomspace(0.003, 0.3, count)[:, None, None] * np.ones((2, 5))
+    terms = sigma * (rng.normal(size=sigma.shape) + 0.8 * rng.choice([-1, 1], (2, 5)))
+    terms[10, 0, 0] += 15 * sigma[10, 0, 0]
+    colors = Colors(modes, terms, sigma**2, np.zeros((count, 2)), sigma[:, 0] ** 2 / 2)
+    found = colors.share(np.ones(count, bool))
+    assert found[10] and found.mean() <= 0.02
 
 
 def test_a_strong_tilt_is_applied_to_the_rates_and_stored():

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from ..base.curves import SIGNIFICANT
 from ..base.ramps import Pixels
-from ..base.robust import ratio
+from ..base.robust import median, ratio
 from ..base.timing import Timing
 
 DEGREE, MODES = 2, 5
@@ -20,6 +20,7 @@ WIDEST = 0.3  # the prior on any coefficient, which holds those that no bins dec
 FEWEST_SOURCES = 4  # to tell what they share from how they differ
 ROUNDS = 8  # in which the scatter between sources settles
 APART = 1e-5  # the probability below which a source does not follow the others
+MOST_EXCESS = 2.0  # of the typical source's chi-squared; more than that is no left-over noise
 LEAST_CHANGE = 0.002  # in b; less moves no rate by a hundredth of its error
 
 
@@ -102,9 +103,13 @@ class Colors:
         """Pull the terms toward those that the sources share; return where they are significant."""
         terms, noise = self.terms * measured[:, None, None], self.variance.copy()
         noise[~measured], dof = WIDEST**2, max(terms[0].size, 1)
-        significant = chdtrc(dof, np.sum(terms**2 / noise, axis=(1, 2))) < SIGNIFICANT
+        alone = np.sum(terms**2 / noise, axis=(1, 2))
+        significant = chdtrc(dof, alone) < SIGNIFICANT
         self.terms, self.variance = terms, noise
         if measured.sum() >= FEWEST_SOURCES:
+            # Noise that the outputs share tilts all the spectra a little.
+            excess = np.clip(median(alone[measured]) / chdtri(dof, 0.5), 1, MOST_EXCESS)
+            significant = chdtrc(dof, alone / excess) < SIGNIFICANT
             scatter, follows = np.zeros(terms.shape[1:]), measured
             for _ in range(ROUNDS):
                 weight = follows[:, None, None] / (noise + scatter)
