@@ -103,13 +103,11 @@ class Colors:
         """Pull the terms toward those that the sources share; return where they are significant."""
         terms, noise = self.terms * measured[:, None, None], self.variance.copy()
         noise[~measured], dof = WIDEST**2, max(terms[0].size, 1)
-        alone = np.sum(terms**2 / noise, axis=(1, 2))
-        significant = chdtrc(dof, alone) < SIGNIFICANT
+        alone, shared = np.sum(terms**2 / noise, axis=(1, 2)), np.zeros_like(measured)
         self.terms, self.variance = terms, noise
         if measured.sum() >= FEWEST_SOURCES:
             # Noise that the outputs share tilts all the spectra a little.
-            excess = np.clip(median(alone[measured]) / chdtri(dof, 0.5), 1, MOST_EXCESS)
-            significant = chdtrc(dof, alone / excess) < SIGNIFICANT
+            alone /= np.clip(median(alone[measured]) / chdtri(dof, 0.5), 1, MOST_EXCESS)
             scatter, follows = np.zeros(terms.shape[1:]), measured
             for _ in range(ROUNDS):
                 weight = follows[:, None, None] / (noise + scatter)
@@ -129,6 +127,6 @@ class Colors:
             trust = np.where((measured & ~follows)[:, None, None], 1, scatter / (scatter + noise))
             self.terms = mean + trust * (terms - mean)
             self.variance = trust * noise + (1 - trust) ** 2 * doubt
-            significant |= follows & (chdtrc(dof, np.sum(mean**2 / doubt)) < SIGNIFICANT**2)
+            shared = follows & (chdtrc(dof, np.sum(mean**2 / doubt)) < SIGNIFICANT**2)
         size = np.abs(self.terms @ self.modes).max(axis=(1, 2))
-        return significant & (size > LEAST_CHANGE)
+        return ((chdtrc(dof, alone) < SIGNIFICANT) | shared) & (size > LEAST_CHANGE)
