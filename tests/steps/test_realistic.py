@@ -75,6 +75,10 @@ def test_an_ideal_detector_loses_nothing(scene):
         for one in (fitted, plain)
     ]
     assert errors[0] < 1.01 * errors[1]
+    # Pulls would hide a scatter that grows with its errors, so both get the same yardstick too.
+    sigma = [s.uncertainty.array for s in plain.spectra]
+    misses = ([s.flux.value for s in fitted.spectra] - scene.spectra.value) / sigma
+    assert np.nanstd(misses) < 1.01 * errors[1]
     assert (fitted.image.meta["SUTRSHFT"], fitted.warnings) == (0, [])
 
 
