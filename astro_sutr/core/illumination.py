@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.light.plan import Photometry, Plan
+from ..solvers.light.plan import Photometry
+from ..solvers.rates.plan import Plan
 from ..support.provenance import describe, digest
 from .bvector import BVector
 
@@ -63,5 +64,5 @@ def plan_of(light: Illumination) -> Plan:
 
 @describe.register
 def _describe(light: Illumination) -> dict[str, Any]:
-    applied, checksum = int(light.applied.sum()), digest(plan_of(light).fit.shapes)
+    applied, checksum = int(light.applied.sum()), digest(plan_of(light).model.curves.shapes)
     return {"curves": len(light.bvectors), "applied": applied, "sha256": checksum}

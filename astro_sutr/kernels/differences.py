@@ -91,23 +91,6 @@ def first_saturated(
 
 
 @kernel
-def plain_rate(d: np.ndarray, dt: np.ndarray, out: np.ndarray, offsets: np.ndarray | None) -> None:
-    """Fill ``out`` (2, pixels) with the sum of the usable differences, and their time."""
-    total, time, whole = out[0], out[1], np.cumsum(dt)[-1]
-    if offsets is not None:
-        first, last, shared = d[0], d[len(dt)], offsets.sum()
-        for p in range(len(total)):
-            total[p], time[p] = np.float64(last[p]) - np.float64(first[p]) - shared, whole
-        return
-    out[:] = 0.0
-    for i in range(len(dt)):
-        row = d[i]
-        for p in range(len(total)):
-            total[p] += row[p] if row[p] == row[p] else 0.0
-            time[p] += dt[i] if row[p] == row[p] else 0.0
-
-
-@kernel
 def first_look(
     d: np.ndarray,
     read_var: np.ndarray,
@@ -131,7 +114,7 @@ def first_look(
         (1.0 / (dt * bound)).astype(np.float32),
         (dt * (2.0 * bound + 1.0)).astype(np.float32),
     )
-    shortest, longest, lost = dt.min(), (dt * bound).max(), step * (1.0 + paired.max())
+    shortest, longest = dt.min(), (dt * bound).max()
     every, spare = np.arange(pixels), np.empty(WIDE)
     tile = aligned(count * WIDE, np.float32)
     for start in range(0, pixels, WIDE):
@@ -169,47 +152,25 @@ def first_look(
             place = where(gross, place, -1.0)
         else:
             place = zero - 1.0
-        mean, spike, before, here = where(time > 0.0, total / time, 0.0), zero, zero, zero
-        for i in range(count if count > 2 else 0):
-            excess = positive(load_wide(tile, i * WIDE) - mean * usual[np.uint64(i)])
-            excess = where(place == here, 0.0, excess)
-            both, before, here = excess + before * paired[np.uint64(i)], excess, here + 1.0
-            spike = where(both > spike, both, spike)
+        mean = where(time > 0.0, total / time, 0.0)
         photons = (
             positive(mean) + positive(0.0 - mean) + like(take_wide(dark, 0, some, spare), tile)
         )
-        spike = where(spike * spike > (read * 2.0 + photons * step) * SPIKE**2, spike, 0.0)
-        spent = where(time > shortest, time, shortest)
-        lasting = mean - spike / where(spent - lost > step, spent - lost, step)
+        least = sqrt(read * 2.0 + photons * step) * SPIKE
+        fall = before = before_light = here = zero
+        for i in range(count if count > 2 else 0):
+            value, at = load_wide(tile, i * WIDE), np.uint64(i)
+            light = where(place == here, 0.0, usable(value, offsets, usual[at]))
+            excess = where(place == here, 0.0, usable(value, offsets, value)) - mean * light
+            both, both_light = excess + before * paired[at], light + before_light * paired[at]
+            if some_of(excess > least) or some_of(both > least):
+                for spike, rest in ((excess, time - light), (both, time - both_light)):
+                    lower = (spike > least) & (rest > shortest / 2) & (spike > fall * rest)
+                    fall = where(lower, spike / rest, fall)
+            before, before_light, here = excess, light, here + 1.0
+        lasting, spent = mean - fall, where(time > shortest, time, shortest)
         noise = sqrt((read * 2.0 / spent + photons) / spent)
         put_wide(out, some, spare, (plain, whole, mean, time, lasting, noise))
-
-
-@kernel
-def store_scores(
-    fit: np.ndarray,
-    sums: np.ndarray,
-    read_var: np.ndarray,
-    dark: np.ndarray,
-    limits: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Fill ``out`` (2, pixels) with the plain mean, and a ``fit``'s distance from it in steps.
-
-    ``sums`` are those of `plain_rate`. ``limits`` holds the read variances in the plain sum, the
-    harmless share of the fit's variance, the step, the most steps, and the drop of a jump.
-    """
-    ends, harmless, step, most, jump = limits
-    longest = sums[1].max()
-    for p in range(len(dark)):
-        total, time, square = sums[0, p], sums[1, p], fit[1, p] ** 2
-        variance = (read_var[p] * ends + abs(total) + dark[p] * time) / time**2
-        out[0, p] = mean = total / time
-        score = (fit[0, p] - mean) / (
-            step * np.sqrt(max(variance - square, 0.0) + harmless * square)
-        )
-        telling = (time >= longest) & (not fit[4, p] > jump) & (score == score)
-        out[1, p] = np.rint(min(max(score, -most), most)) if telling else 0.0
 
 
 @kernel

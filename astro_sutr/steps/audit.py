@@ -8,7 +8,7 @@ from ..core.image import RateImage
 from ..solvers.base import robust
 from ..solvers.base.robust import some_of
 from ..solvers.light.bins import SUPPORT_PART
-from ..solvers.light.plan import Plan
+from ..solvers.rates.plan import Plan
 from ..support.doubts import doubt
 from .diagnostics import chi2_ratio
 
@@ -60,7 +60,7 @@ class _Pixels:
 
         self.rate, self.error = some(image.data), some(image.uncertainty.array)
         self.flags, self.chi2, self.dof = some(image.flags), some(image.chi2), some(image.dof)
-        self.plain, self.rigid = some(plan.survey.plain), some(plan.departure.scale) == 0
+        self.plain, self.rigid = some(plan.survey.plain), ~some(plan.model.departs())
         self.noise = some(plan.survey.noise) * plan.survey.noise_excess**0.5
         self.background = some(plan.survey.lasting) - some(plan.excess)
 
@@ -199,7 +199,7 @@ def _check_curves(light: Illumination, plan: Plan, durations: np.ndarray, pixels
             f"Curves {thin} rest on fewer than {LEAST_SUPPORT} pixels, so a bad pixel could have "
             "set them. The source may be very small, or mostly saturated or masked."
         )
-    if plan.departure.like_noise or plan.departure.free.sum() > MOST_FREE * durations.sum():
+    if any(term.noise_excess > 0.6 for term in plan.model.terms):
         doubt(
             "The lit pixels scatter about their curves from read to read, each in "
             "its own way, so their rates are near last read minus first and small hits go "
@@ -237,7 +237,7 @@ def audit(
     """
     plan = plan_of(light)
     pixels, biased = _Pixels(image, plan), plan.constant and light.variability > 0
-    if plan.departure and not plan.constant:
+    if plan.model.terms and not plan.constant:
         image.meta["SUTRFLEX"] = round(1 - float(pixels.rigid.mean()), 4)
     pixels.rigid |= plan.constant
     if image.mask.all():
@@ -248,7 +248,7 @@ def audit(
     _check_unmodeled(pixels)
     if averaged and not biased:
         _check_flux(pixels)
-        _check_removed(pixels, plan.departure.loose)
+        _check_removed(pixels, False)
     _check_curves(light, plan, durations, image.size)
     if not plan.constant:
         _check_offsets(plan, read_noise)

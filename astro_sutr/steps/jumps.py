@@ -10,12 +10,12 @@ from ..core.bvector import BVector
 from ..core.cube import RampCube
 from ..core.illumination import Illumination, plan_of
 from ..solvers.base.stream import Block
-from ..solvers.light.departure import measure_departure
-from ..solvers.light.plan import Plan
 from ..solvers.light.sources import find_sources
 from ..solvers.light.survey import survey
 from ..solvers.rates.hits import find_hits
 from ..solvers.rates.jumps import Jumps
+from ..solvers.rates.learning import learn
+from ..solvers.rates.plan import Plan
 from ..support import arguments
 from ..support.doubts import doubt
 from ..support.types import (
@@ -26,32 +26,22 @@ from ..support.types import (
 )
 from ..support.working import working
 from .light import fit_illumination
-from .rates import curve_map
+from .rates import model_of
 from .streams import finish, judged_stream, pending, ramps_of
 
 THRESHOLD = 4.5  # sigma, as in Brandt (2024): 7 false alarms in a million differences
 
 
 def _plan_for(cube: RampCube, b: Any, background: Any) -> Plan:
-    model = curve_map(cube, b, background)
+    model = model_of(cube, b, background)
     if isinstance(b, Illumination):
         return plan_of(b)
     ramps = ramps_of(cube)
     first_look = survey(ramps)
     excess, level = find_sources(first_look, first_look.usable, None, ramps.image).light()
-    ramps = first_look.steadied(ramps)
-    departure = measure_departure(ramps, first_look, model, excess, level)
-    return Plan(
-        first_look,
-        model,
-        model,
-        model,
-        departure,
-        excess,
-        first_look.seen,
-        np.arange(cube.shape[0]),
-        given=True,
-    )
+    terms = learn(first_look.steadied(ramps), first_look, model, excess, level)
+    model, reads = replace(model, terms=terms), np.arange(cube.shape[0])
+    return Plan(first_look, model, excess, first_look.seen, reads, given=True)
 
 
 @working()

@@ -1,5 +1,6 @@
 """Measuring all the light curves of an exposure."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from ..kernels.pool import ordered_map, spans
 from ..solvers.base import curves
 from ..solvers.base.ramps import Ramps
 from ..solvers.light.bins import batch_size
-from ..solvers.light.departure import measure_departure
 from ..solvers.light.fiberlight import fiber_light
-from ..solvers.light.plan import Light, Photometry, Plan
+from ..solvers.light.plan import Light, Photometry
+from ..solvers.rates.learning import learn
+from ..solvers.rates.model import Model
+from ..solvers.rates.plan import Plan
 from ..support import arguments
 from ..support.doubts import doubt
 from ..support.types import (
@@ -108,7 +111,9 @@ def checked(cube: RampCube, model: str, normalize: Normalization) -> Normalizati
     return normalization(normalize, arguments.instance("cube", cube, RampCube).shape[0] - 1)
 
 
-def _photometry(light: Light, measured: Measurement, order: np.ndarray, tinted: bool) -> Photometry:
+def _photometry(
+    light: Light, measured: Measurement, order: np.ndarray, varying: bool
+) -> Photometry:
     """Return what is kept of the sources, in the order of the traces."""
     place = np.full(measured.count, -1)
     place[order] = np.arange(len(order))
@@ -118,7 +123,9 @@ def _photometry(light: Light, measured: Measurement, order: np.ndarray, tinted: 
         values[place < 0] = np.nan
     if measured.fibers is not None:
         span = measured.fibers.sources.span[place]
-    chromatic = np.isin(place, light.tints.sources) & tinted
+    chromatic = np.zeros(measured.count, bool)
+    if light.chromatic is not None and varying:
+        chromatic[order] = light.chromatic
     return Photometry(own, measured.reads, colors and colors.take(place), span, chromatic)
 
 
@@ -170,13 +177,16 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     use = {"auto": varies, "variable": np.ones_like(varies), "constant": np.zeros_like(varies)}[
         model
     ]
-    table = light.table(
-        use, model == "variable" or (model == "auto" and sky_varies), model != "constant"
-    )
-    if normalize != "mean":
-        table /= np.array([row @ normalizer(row, normalize, every) for row in table[:, within]])[
-            :, None
-        ]
+    # The search for jumps must follow the light even where the rates are not to.
+    forced = model == "variable"
+    table = light.table(varies | forced, sky_varies or forced)
+    averaged = Model(light.curve_map(table, informed=True), timing, seen | ~seen.any())
+    terms = learn(ramps, first_look, averaged, light.excess, light.level)
+    fitted = replace(averaged, terms=terms, time_cost=0.02)
+    if normalize != "mean" and model != "constant":
+        scales = [row @ normalizer(row, normalize, every) for row in table[:, within]]
+        scaled = light.curve_map(table / np.array(scales)[:, None], informed=False)
+        fitted = replace(fitted, curves=scaled)
 
     # A fiber that is not on the detector at all keeps its index, with a curve that says nothing.
     flat = np.ones(len(timing.dt))
@@ -191,18 +201,8 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     if normalize != "mean":
         bvectors = [b.normalized(normalize) for b in bvectors]
         sky = None if sky is None else sky.normalized(normalize)
-    search = light.curve_map(light.table(significant, sky_varies), informed=False)
     plan = Plan(
-        first_look,
-        search,
-        light.curve_map(table, informed=normalize == "mean"),
-        light.curve_map(table, informed=False),
-        measure_departure(ramps, first_look, search, light.excess, light.level),
-        light.excess,
-        seen,
-        reads,
-        measurement.lost,
-        constant=model == "constant",
+        first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant"
     )
     photometry = _photometry(light, measurement, order, model != "constant")
     return Illumination(bvectors, sky, applied, variability, photometry=photometry, _plan=plan)

@@ -12,6 +12,7 @@ from ..core.image import RateImage
 from ..solvers.base import linear
 from ..solvers.base.mixtures import CurveMap
 from ..solvers.rates import frame
+from ..solvers.rates.model import Model
 from ..support import arguments, units
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step
@@ -22,27 +23,27 @@ from ..support.types import (
 )
 from ..support.working import working
 from .joint import background_curve
-from .streams import as_map, frame_shape, ramps_of
+from .streams import as_map, frame_shape, ramps_of, timing_of
 
 
-def curve_map(cube: RampCube, b: Any, background: Any) -> CurveMap:
-    """Return every pixel's curves for the arguments ``b`` and ``background``."""
+def model_of(cube: RampCube, b: Any, background: Any) -> Model:
+    """Return the model for the arguments ``b`` and ``background``."""
     count, shape = cube.shape[0] - 1, frame_shape(cube)
     if isinstance(b, Illumination):
         if background is not None:
             raise SutrError("an Illumination holds its own background; leave out background=.")
         matching("b", b.bvectors[0], count, cube.intervals)
-        if plan_of(b).fit.index.shape != shape:
+        model = plan_of(b).model
+        if model.curves.index.shape != shape:
             raise SutrError(
-                f"b is for {plan_of(b).fit.index.shape} pixels, not {shape}; measure it on this "
-                "cube."
+                f"b is for {model.curves.index.shape} pixels, not {shape}; measure it on this cube."
             )
-        return plan_of(b).fit
+        return model
     value = np.ones(count) if b is None else matching("b", b, count, cube.intervals).value
     if not np.any(value > 1e-30):
         raise SutrError("b has no positive value; it must show some light.")
     other = None if background is None else background_curve(cube, background)
-    return CurveMap.uniform(shape, value, other)
+    return Model(CurveMap.uniform(shape, value, other), timing_of(cube), np.ones(count, bool))
 
 
 def _pixel_wcs(cube: RampCube) -> Any:
@@ -101,37 +102,34 @@ def fit_ramp(
     arguments.choice("propagate", propagate, [None, "tridiagonal", "full"])
     fallback = arguments.switch("fallback", fallback)
     b = as_curve("b", b) if arguments.is_path(b) else b
-    model, plan = (
-        curve_map(cube, b, background),
-        plan_of(b) if isinstance(b, Illumination) else None,
-    )
+    model = model_of(cube, b, background)
+    plan = plan_of(b) if isinstance(b, Illumination) else None
     ramps = ramps if plan is None else ramps.keep(plan.reads)
     timing = ramps.timing
-    curve = model.shapes[0, 0]
+    if plan is not None and plan.constant:
+        model = Model(
+            CurveMap.uniform(ramps.shape, np.ones(len(timing.dt)), None), timing, model.seen
+        )
+    curve = model.curves.shapes[0, 0]
     if (weighting == "equal" or propagate) and (
         background is not None or isinstance(b, Illumination)
     ):
         raise SutrError("weighting='equal' and propagate= work with one curve and no background.")
     if propagate is None:
-        estimator = frame.optimal(model, timing, plan is not None)
+        estimator = frame.optimal(model)
         if weighting == "equal":
             estimator = lambda chunk, _: linear.equal_weights(chunk.whole, timing, curve)  # noqa: E731
     elif weighting == "optimal" and isinstance(b, BVector):
         estimator = frame.propagating(curve, b.covariance, timing, propagate == "full")
     else:
         raise SutrError("propagate= needs optimal weighting and a BVector with a covariance as b.")
-    seen, guide, shared_error = np.ones(len(timing.dt), bool), model if fallback else None, 0.0
-    if plan is not None:
-        seen = plan.seen if plan.seen.any() else seen
-        if not plan.constant:
-            ramps, guide, shared_error = (
-                plan.survey.steadied(ramps),
-                model,
-                plan.survey.events.offsets.error,
-            )
-            if plan.departure:
-                estimator = frame.departing(estimator, plan.wide, plan.departure, timing, seen)
-    values, flags, mask = frame.fit_frame(ramps, estimator, guide, test=fallback, seen=seen)
+    shared_error, adaptive = 0.0, plan is not None and not plan.constant
+    if plan is not None and adaptive:
+        ramps, shared_error = plan.survey.steadied(ramps), plan.survey.events.offsets.error
+    rates = frame.fit_frame(
+        ramps, estimator, model if fallback or adaptive else None, test=fallback
+    )
+    values, flags, mask = rates.values, rates.flags, rates.mask
     if plan is not None and plan.lost:
         flags |= plan.lost
     if shared_error:
@@ -140,7 +138,7 @@ def fit_ramp(
     if (extra := state_of(cube).rate_variance) is not None:
         values[1] = np.sqrt(values[1] ** 2 + as_map(cube, extra).ravel())
     meta, shape = cube.meta.copy(), cube.shape[1:]
-    meta["SUTRTIME"] = float(timing.dt[seen].sum())
+    meta["SUTRTIME"] = float(timing.dt[model.seen].sum())
     logged = {"weighting": weighting, "propagate": propagate, "fallback": fallback}
     log_step(meta, add_keyword, "fit_ramp", b=b, background=background, **logged)
     rate, error, chi2, dof = (array.reshape(shape) for array in values)

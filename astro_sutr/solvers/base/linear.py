@@ -62,18 +62,6 @@ def equal_weights(pixels: Pixels, timing: Timing, b: np.ndarray) -> np.ndarray:
     return _result(pixels, light, true, flux, _quadratic(true, w))
 
 
-def end_to_end(pixels: Pixels, timing: Timing, light: np.ndarray) -> np.ndarray:
-    """Return the flux and error, (2, pixels), from the plain sum of the differences.
-
-    ``light`` (differences, pixels) only says what share the missing ones would have held.
-    """
-    usable = 1.0 * ~np.isnan(pixels.d)
-    w, flux, total = _apply(usable, pixels, light)
-    mean_rate = flux * ratio(total, timing.dt @ usable)
-    bands = covariance_bands(pixels, timing.bands(np.ones(len(light))), mean_rate)
-    return np.array([flux, np.sqrt(_quadratic(bands, w))])
-
-
 def tridiagonal_part(covariance: np.ndarray) -> np.ndarray:
     """Return a covariance's two bands, with correlations cut back if they would be indefinite."""
     diagonal, below = np.diag(covariance), np.append(0, np.diag(covariance, -1))

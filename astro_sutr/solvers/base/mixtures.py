@@ -8,19 +8,22 @@ from ...kernels.single import fit_single
 from .ramps import Pixels
 from .timing import Timing
 
+UNKNOWN_SHARE = 0.5  # the rms of a contrast between curves whose shares are not known
 
-def mixture(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Return the average of three curves and two orthonormal contrasts, (..., 3, n)."""
-    average = a + ((b - a) + (c - a)) / 3  # exactly a, if they are all the same
-    return np.stack([average, (a - b) / 2**0.5, ((a - c) + (b - c)) / 6**0.5], axis=-2)
+
+def mixture(source: np.ndarray, sky: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the `CurveMap` shapes (..., 4, n) of three curves whose shares are not known."""
+    mean = source + ((sky - source) + (other - source)) / 3  # exactly the source, if all are alike
+    contrasts = (source - sky) / 2**0.5, ((source - other) + (sky - other)) / 6**0.5
+    return np.stack([mean, *(UNKNOWN_SHARE * one for one in contrasts), source], axis=-2)
 
 
 @dataclass(frozen=True)
 class CurveMap:
-    """What every pixel is fitted with: ``shapes[index[y, x]]``, of shape (3, n).
+    """What every pixel is fitted with: ``shapes[index[y, x]]``, of shape (4, n).
 
-    The first is the curve expected. The others are changes to it, whose amplitudes
-    have a prior of width PRIOR_WIDTH times the pixel's flux.
+    The first is the curve expected. The next two are the rms changes to it from errors in the
+    shares of sky and neighbor. The last is the curve of the pixel's own source.
     """
 
     shapes: np.ndarray
@@ -33,15 +36,11 @@ class CurveMap:
         index = np.broadcast_to(np.int32(0), shape)
         return CurveMap(mixture(b, other, (b + other) / 2)[None], index)
 
-    def bases(self, timing: Timing) -> np.ndarray:
-        """Return the light per unit of each coefficient, (entries, n, 3)."""
-        return np.ascontiguousarray(np.swapaxes(self.shapes * timing.dt, 1, 2))
-
     @property
     def only_curve(self) -> np.ndarray | None:
         """The curve that all pixels follow, if there is just one."""
         first = self.shapes[0, 0]
-        alike = np.all(self.shapes[:, 0] == first) and not self.shapes[:, 1:].any()
+        alike = np.all(self.shapes[:, 0] == first) and not self.shapes[:, 1:3].any()
         return first if alike else None
 
 

@@ -1,14 +1,12 @@
 """From the curves of a spectrograph's sources to those of its pixels."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..base.ramps import Ramps
 from ..base.robust import quantile, ratio
 from . import field
 from .fibers import Measured
-from .plan import Light, Tints
+from .plan import Light
 from .relative import Own
 from .skylines import Fibers
 from .survey import Survey
@@ -19,33 +17,7 @@ LEAST_SHARE_ERROR = 0.1  # for the profiles' own errors
 DIMMEST = 0.1  # the quantile of fibers that stands for sky alone; below it are dead ones
 SPILL = 0.3  # a neighbor's share: generous, as real profiles have wings that traces lack
 FEWEST_SOURCES = 4  # An echelle's two or three fibers see no common field.
-RANGES = 8  # along a trace, each with one curve; what is left is a sixteenth of the whole change
 ENTRIES = 4  # for each trace
-
-
-def _tinted(light: Light, fibers: Fibers, chromatic: np.ndarray) -> Light:
-    """Give each range along the ``chromatic`` traces entries, and a curve, of its own."""
-    traces, colors = np.flatnonzero(chromatic), light.sources.colors
-    if not len(traces) or colors is None:
-        return light
-    own, places = colors.take(traces), fibers.sources.places((np.arange(RANGES) + 0.5) / RANGES)
-    changes = own.change(own.factors(places[traces])).reshape(len(traces) * RANGES, -1)
-    entries = (ENTRIES * traces.repeat(RANGES)[:, None] + np.arange(ENTRIES)).ravel()
-    members = light.members[entries]
-    members[:, 0] = -1 - np.arange(len(changes)).repeat(ENTRIES)
-    table = np.tile(np.arange(len(light.members), dtype=np.int32)[:, None], RANGES)
-    table[entries, np.arange(len(entries)) // ENTRIES % RANGES] = len(table) + np.arange(
-        len(entries)
-    )
-    length = len(fibers.layout.centers)
-    ranges = np.arange(length, dtype=np.int32) * RANGES // length
-    return replace(
-        light,
-        index=table.take(light.index * RANGES + (ranges[:, None] if fibers.transposed else ranges)),
-        members=np.vstack([light.members, members]),
-        priors=np.vstack([light.priors, light.priors[entries]]),
-        tints=Tints(traces.repeat(RANGES), changes),
-    )
 
 
 def fiber_light(found: Measured, ramps: Ramps, survey: Survey, fibers: Fibers) -> Light:
@@ -73,7 +45,5 @@ def fiber_light(found: Measured, ramps: Ramps, survey: Survey, fibers: Fibers) -
     priors = np.stack([share[own], share[neighbor], spill, LEAST_SHARE_ERROR + doubt[own]], axis=1)
     priors[1::2] = np.nan
     blends = np.empty((0, count))
-    light = Light(
-        stars, found.sky, blends, members, found.index, priors, survey.lasting, None, alone
-    )
-    return _tinted(light, fibers, chromatic)
+    maps = found.index, priors, survey.lasting, None
+    return Light(stars, found.sky, blends, members, *maps, alone, chromatic)

@@ -1,38 +1,38 @@
 """The search of each pixel's ramp for differences that its model cannot explain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ...kernels import bits
-from ...kernels.differences import HUGE, plain_rate, store_scores
-from ...kernels.rigid import fit_mixture
-from ..base.mixtures import CurveMap
-from ..base.ramps import Chunk, Fit, Pixels, Ramps
-from ..base.robust import LEAST_DOF, misfits
-from ..base.stream import Block
-from ..light.departure import Departure
+from ...kernels import bits, gls
+from ...kernels.differences import HUGE
+from ..base.ramps import Pixels, Ramps
+from ..base.robust import LEAST_DOF, median, misfits
+from ..base.stream import BLOCK_VALUES, Block
+from .local import places_of
+from .model import Model
+from .plan import Plan
 
-MOST_JUMPS = 12  # per pixel
-# Of a rate's variance: a difference from the plain mean that is much smaller does no harm.
-HARMLESS = 0.1
-SCORE_STEP = 0.25  # sigma, in the maps of scores
-
-LARGEST_SCORE = 100  # steps, which a byte holds
+MAX_JUMPS = 12  # per pixel
 JUMP_PART = 4  # At most one of so many differences is a jump; the rest must show the rate.
 LARGEST_CHI2 = 1370.0  # whose probability is 1e-300, about the least that a float holds
+# Of a rate's variance: a difference from the plain mean that is much smaller does no harm.
+HARMLESS = 0.1
 DOF_STEP = 61  # pixels between those that give the typical degrees of freedom
 
 
 @dataclass(frozen=True)
 class Jumps:
-    """Suspect differences: flat ``pixel``, ``interval``, electrons, and ``drop`` in chi-squared."""
+    """Suspect differences: flat ``pixel``, ``interval``, ``drop`` in chi-squared, and ``size``.
+
+    The size is in electrons, above what the pixel's other differences predict.
+    """
 
     pixel: np.ndarray
     interval: np.ndarray
-    value: np.ndarray
     drop: np.ndarray
+    size: np.ndarray
 
     def take(self, which: np.ndarray) -> "Jumps":
         """Return some of them."""
@@ -53,105 +53,102 @@ class Search:
     """What the search found, with maps of how each pixel fits without its jumps.
 
     ``chi2`` is per degree of freedom, of which a typical pixel has ``dof``. ``pull`` is the
-    fit's distance from the plain mean, in steps of SCORE_STEP. ``halo`` marks known events.
-    ``mean`` is the plain mean rate, jumps included.
+    fit's distance in sigma from the plain ``mean`` rate, which includes the jumps.
+    ``halo`` marks known events.
     """
 
     jumps: Jumps
+    mean: np.ndarray
     chi2: np.ndarray
     dof: float
     pull: np.ndarray
     halo: np.ndarray
-    mean: np.ndarray
 
 
-def _peel(
-    chunk: Chunk, examine: Fit, threshold: float, count: int
-) -> tuple[Jumps, np.ndarray, np.ndarray]:
-    """Remove the worst of each pixel's ``count`` differences while it is above ``threshold``.
+def pair_cost(threshold: float) -> float:
+    """Return the further drop that makes two differences as improbable as one at ``threshold``."""
+    single = threshold**2
+    return float(chdtri(2, max(chdtrc(1, single), 1e-300))) - min(single, LARGEST_CHI2)
 
-    Returns the jumps, the first fit, and chi-squared per degree of freedom without them.
+
+def remove_jumps(
+    model: Model,
+    pixels: Pixels,
+    flat: np.ndarray,
+    threshold: float,
+    local: np.ndarray | None = None,
+) -> tuple[Jumps, np.ndarray]:
+    """Remove each pixel's worst difference for as long as it is above ``threshold`` sigma.
+
+    The pixels lie at the indices ``flat`` of the frame. Returns the jumps, and the fit without them.
     """
-    pixels: Chunk | Pixels = chunk
-    which = np.arange(len(chunk.dark))
-    first = fit = chunk.fit(examine)
-    chi2, dof, found = first[2].copy(), first[3].copy(), []
-    for _ in range(min(max(2, count // JUMP_PART), MOST_JUMPS)):
-        above = np.flatnonzero(fit[4] > threshold)
+    places, cost = np.divmod(flat, model.curves.index.shape[1]), pair_cost(threshold)
+    final = fit = model.fit(pixels, places, local, pair_cost=cost)
+    which, found = np.arange(len(flat)), []
+    for _ in range(min(max(2, len(model.seen) // JUMP_PART), MAX_JUMPS)):
+        above = np.flatnonzero(fit[gls.DROP] > threshold**2)
         if not len(above):
             break
-        pixels = pixels.take(above)
-        which, drop, place = which[above], fit[4, above], fit[5, above].astype(int)
+        pixels, which = pixels.take(above), which[above]
+        drop, place = fit[gls.DROP, above], fit[gls.PLACE, above].astype(int)
         pairs = np.flatnonzero(place < 0)
         for some, interval in ((np.arange(len(which)), np.abs(place)), (pairs, -1 - place[pairs])):
-            found.append(Jumps(which[some], interval, pixels.d[interval, some], drop[some]))
+            found.append(Jumps(which[some], interval, drop[some], pixels.d[interval, some]))
             pixels.d[interval, some] = np.nan
-        fit = examine(pixels, which, None)
-        chi2[which], dof[which] = fit[2:4]
-    jumps, dof = Jumps.join(found), np.fmax(dof, 1)
+        at, variance = (places[0][which], places[1][which]), local
+        if local is not None:
+            variance = local[:, which]
+        final[:, which] = fit = model.fit(pixels, at, variance, pair_cost=cost)
+    jumps = Jumps.join(found)
     # If the rest still fits badly, the model is at fault. Then only what
     # stands out from the pixel's own scatter is a jump.
-    left, spare = chi2[jumps.pixel], dof[jumps.pixel]
-    scatter = misfits(left, spare)
-    return jumps.take(jumps.drop > threshold * scatter), first, chi2 / dof
+    scatter = misfits(final[gls.CHI2, jumps.pixel], np.fmax(final[gls.DOF, jumps.pixel], 1))
+    jumps = jumps.take(jumps.drop > threshold**2 * scatter)
+    light = model.table[model.curves.index[places][jumps.pixel], gls.MEAN, jumps.interval]
+    size = jumps.size - light * np.nan_to_num(final[gls.RATE, jumps.pixel])
+    return Jumps(flat[jumps.pixel], jumps.interval, jumps.drop, size), final
 
 
-def search_ramps(ramps: Ramps, model: CurveMap, departure: Departure, threshold: float) -> Search:
-    """Test every difference against ``threshold`` sigma, given the curves and the departure."""
-    timing, single = ramps.timing, float(threshold) ** 2
-    bases, every = model.bases(timing), np.ones(len(timing.dt), bool)
-    rough = bases.astype(np.float32)  # A yes or no needs no more.
-    # A pair must be as improbable, with two degrees of freedom, as a single one.
-    pair_cost = float(chdtri(2, max(chdtrc(1, single), 1e-300))) - min(single, LARGEST_CHI2)
-    chi2, pull = np.empty(ramps.shape, np.float32), np.empty(ramps.shape, np.int8)
-    halo, mean = np.empty(ramps.shape, bool), np.empty(ramps.shape, np.float32)
+def _reduced_chi2(fit: np.ndarray) -> np.ndarray:
+    chi2, dof = np.minimum(fit[gls.CHI2], HUGE), fit[gls.DOF]
+    return np.where(dof >= LEAST_DOF, chi2 / np.fmax(dof, 1), np.nan)
 
-    def work(block: Block) -> tuple[Jumps, np.ndarray]:
-        chunk, window, shape = ramps.chunk(block), block.window, block.reads.shape[1:]
-        index, scale = model.index[window].flatten(), departure.scale[window].ravel()
 
-        def examine(
-            some: Pixels, which: np.ndarray | slice, offsets: np.ndarray | None
-        ) -> np.ndarray:
-            own, size = index[which], scale[which]
-            out, loose = np.empty((6, len(own))), np.flatnonzero(size)
-            if len(loose) < len(own):
-                noise = some.read_var, some.dark
-                fit_mixture(some.d, *noise, own, rough, timing.terms, out, offsets, pair_cost)
-            if len(loose):
-                pixels = (some if offsets is None else chunk).take(loose)
-                out[:, loose] = departure.fit(
-                    pixels, own[loose], size[loose], bases, timing, every, pair_cost
-                )
-            return out
-
-        def summed(some: Pixels, _: np.ndarray | slice, offsets: np.ndarray | None) -> np.ndarray:
-            sums = np.empty((2, len(some.dark)))
-            plain_rate(some.d, timing.dt, sums, offsets)
-            return sums
-
-        jumps, first, misfit = _peel(chunk, examine, single, len(timing.dt))
-        scores, dof = np.empty((2, len(index))), first[3]
-        store_scores(first, chunk.fit(summed), chunk.read_var, chunk.dark, limits, scores)
-        with np.errstate(all="ignore"):
-            mean[window], pull[window] = scores.reshape(2, *shape)
-            chi2[window] = np.where(dof >= LEAST_DOF, np.minimum(misfit, HUGE), np.nan).reshape(
-                shape
-            )
-        halo[window] = (chunk.union & bits.JUMP > 0).reshape(shape)
-        start = window[0].start * ramps.shape[1] + window[1].start
-        return replace(jumps, pixel=jumps.pixel + start), dof[::DOF_STEP].copy()
-
+def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
+    """Test every difference against ``threshold`` sigma."""
+    model, timing, cost = plan.model, ramps.timing, pair_cost(threshold)
+    mean, chi2, pull = np.empty((3, *ramps.shape), np.float32)
+    halo, time = np.empty(ramps.shape, bool), timing.dt @ model.seen
     ends = 1 / timing.sizes[0] + 1 / timing.sizes[-1]
-    limits = np.array([ends, HARMLESS, SCORE_STEP, LARGEST_SCORE, single])
-    jumps, dof = zip(*ramps.stream.map(work), strict=True)
-    typical = np.concatenate(dof)
-    typical = typical[typical >= LEAST_DOF]
-    return Search(
-        Jumps.join(list(jumps)),
-        chi2,
-        float(np.median(typical)) if len(typical) else 1.0,
-        pull,
-        halo,
-        mean,
-    )
+
+    def work(block: Block) -> tuple[Pixels, np.ndarray, np.ndarray]:
+        chunk, window, shape = ramps.chunk(block), block.window, block.reads.shape[1:]
+        fit = model.fit(chunk.whole, window, pair_cost=cost)
+        suspect, square = fit[gls.DROP] > threshold**2, fit[gls.ERROR] ** 2
+        floor = (chunk.read_var * ends / time + np.abs(fit[gls.PLAIN]) + chunk.dark) / time
+        whole = np.isfinite(plan.survey.plain[window].ravel()) & ~suspect
+        with np.errstate(all="ignore"):
+            spread = np.sqrt(np.maximum(floor - square, 0) + HARMLESS * square)
+            distance = (fit[gls.RATE] - fit[gls.PLAIN]) / spread
+            pull[window] = np.where(whole, distance, 0).reshape(shape)
+            mean[window] = np.where(np.isnan(fit[gls.RATE]), np.nan, fit[gls.PLAIN]).reshape(shape)
+            chi2[window] = _reduced_chi2(fit).reshape(shape)
+        halo[window] = (chunk.union & bits.JUMP > 0).reshape(shape)
+        which = np.flatnonzero(suspect)
+        flat = np.ravel_multi_index(places_of(window, which), ramps.shape)
+        return chunk.take(which), flat, fit[gls.DOF, ::DOF_STEP].copy()
+
+    # Suspects are rare, so those of many blocks are treated at once.
+    found, dofs, waiting, count = [], [], [], len(ramps.stream.windows())
+    for number, (pixels, flat, dof) in enumerate(ramps.stream.map(work), start=1):
+        dofs.append(dof[dof >= LEAST_DOF])
+        waiting.append((pixels, flat))
+        if number == count or sum(one.d.size for one, _ in waiting) > BLOCK_VALUES:
+            parts, indices = zip(*waiting, strict=True)
+            flat, waiting = np.concatenate(indices), []
+            jumps, fit = remove_jumps(model, Pixels.join(list(parts)), flat, threshold)
+            with np.errstate(over="ignore"):
+                chi2.flat[flat] = _reduced_chi2(fit)
+            found.append(jumps)
+    typical = float(np.fmax(median(np.concatenate(dofs)), LEAST_DOF))
+    return Search(Jumps.join(found), mean, chi2, typical, pull, halo)

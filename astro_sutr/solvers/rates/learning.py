@@ -1,0 +1,253 @@
+"""Learning how the pixels' light departs from their mean curves.
+
+Under changing seeing or pointing each pixel has a curve of its own, but the curves of a frame span
+few dimensions. Their covariance is what the residuals show beyond the noise. Cores and wings
+change in different ways, so it is built up tier by tier, from the brightest pixels down, and each
+tier adds what the covariance still lacks.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+
+from ...kernels import gls
+from ..base.linear import covariance_bands
+from ..base.ramps import Ramps
+from ..base.robust import median, quantile, ratio, thinned
+from ..light.rownoise import row_share
+from ..light.survey import Survey
+from .model import Model, Term
+from .sampling import FAINTEST, Sample, gather, source_scale, tier_of
+
+MAX_MODES = 12
+MIN_PIXELS = 12  # in a tier
+NOISE_ERROR = 0.25  # of the noise's variance: a gain that is a little wrong must not make a mode
+OUTLIER = 5.0  # sigma
+USUAL = 0.9  # the quantile that stands for departing pixels, above which lie the hits
+MAX_LEVERAGE = 0.4  # a pixel's share in any mode
+ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
+ROUNDING = 1e-13  # of a trace, which keeps a covariance positive
+MIN_WHITE = 0.08  # of the rms departure: what may lie in modes too weak to measure
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """What is left of some pixels' differences (n, pixels) beside their plain mean rate.
+
+    Each pixel is divided by its typical noise, and so are its ``scale``, its noise's ``bands``
+    (2, n, pixels) and its ``contrasts`` (2, n, pixels). Its ``light`` sums to 1. The shares of the
+    variance that are ``photons`` and that are ``striped`` are for the whole ramp.
+    """
+
+    values: np.ndarray
+    scale: np.ndarray
+    bands: np.ndarray
+    contrasts: np.ndarray
+    light: np.ndarray
+    photons: np.ndarray
+    striped: np.ndarray
+    strip: np.ndarray
+    brightness: np.ndarray
+
+    @staticmethod
+    def of(sample: Sample, model: Model, seen: np.ndarray, shared: float) -> "_Residuals":
+        timing, d = model.timing, sample.pixels.d[seen]
+        curves = model.table[sample.entry].T[seen]
+        light, usable = curves[:, gls.MEAN], ~np.isnan(d)
+        flux = ratio(np.nansum(d, axis=0), np.sum(light * usable, axis=0))
+        bands = covariance_bands(sample.pixels, timing.bands(np.ones(len(seen))), 0 * flux)
+        steady = bands[0, seen].mean(axis=0)
+        rates = np.abs(model.curves.shapes[sample.entry, gls.MEAN] * flux[:, None])
+        bands += np.moveaxis(timing.bands(rates)[:, 2], 0, 2)
+        bands[1, 1:] *= seen[:-1, None]
+        bands = bands[:, seen]
+        variance = bands[0].mean(axis=0)
+        noise, read = np.sqrt(variance), sample.pixels.read_var * timing.terms[1].mean()
+        return _Residuals(
+            np.where(usable, d - flux * light, 0) / noise,
+            sample.scale / noise,
+            bands / variance,
+            np.moveaxis(curves[:, gls.SKY : gls.FIXED], 1, 0) * flux / noise,
+            ratio(light, light.sum(axis=0)),
+            1 - steady / variance,
+            shared * read / variance,
+            sample.rows // ROWS_ALIKE,
+            sample.brightness,
+        )
+
+    def take(self, which: np.ndarray) -> "_Residuals":
+        return _Residuals(*(one[..., which] for one in vars(self).values()))
+
+    def expected(self) -> np.ndarray:
+        """Return their mean covariance from the noise and the contrasts."""
+        (diagonal, below), count = self.bands, len(self.scale)
+        sums = diagonal + below + np.roll(below, -1, axis=0)  # of each pixel's rows
+        total = np.diag(diagonal.sum(axis=1)) + np.diag(2 * below[1:].sum(axis=1), -1)
+        total += self.light @ (self.light * sums.sum(axis=0) - 2 * sums).T
+        for contrast in self.contrasts:
+            contrast = contrast - self.light * contrast.sum(axis=0)
+            total += contrast @ contrast.T
+        return (total + total.T) / (2 * count)
+
+    def edge(self) -> float:
+        """Return the largest variance that noise alone gives any mode, over that expected."""
+        count, strips = len(self.values), np.bincount(self.strip, self.striped)
+
+        def largest(draws: float) -> float:  # Marchenko and Pastur (1967), and room for scatter
+            return float((1 + (np.sqrt(count) + 2) / np.sqrt(draws)) ** 2)
+
+        # A few rows' 1/f noise is a few patterns in time, however many pixels show them.
+        striped = self.striped.mean() * largest(ratio(strips.sum() ** 2, strips @ strips, 1.0)[()])
+        return largest(len(self.scale)) * (1 + NOISE_ERROR) + striped
+
+
+def _without_hits(tier: _Residuals, known: np.ndarray, plane: np.ndarray) -> _Residuals:
+    """Leave out the pixels with a spike, or a course, that the others do not share."""
+    size = np.abs(tier.values) / np.sqrt(tier.bands[0])
+    usual = quantile(size / tier.scale, USUAL)[:, None] * tier.scale
+    tier = tier.take(np.all(size < OUTLIER * np.hypot(1, usual), axis=0))
+    for _ in range(2):
+        if (count := len(tier.scale)) < MIN_PIXELS:
+            break
+        values = plane.T @ tier.values
+        whole = plane.T @ tier.expected() @ plane + values @ values.T / count
+        whole += np.mean(tier.scale**2) * known + ROUNDING * np.trace(whole) * np.eye(len(whole))
+        precision = 2 * plane @ np.linalg.solve(whole, plane.T)
+        pulls = precision @ tier.values
+        total = np.sum(pulls * tier.values, axis=0)
+        spike = np.max(pulls**2 / np.diag(precision)[:, None], axis=0)
+        leverage = total / (2 * count)
+        rest = np.maximum((total - spike) / max(len(plane) - 2, 1), 1 - leverage)
+        alone = leverage > max(MAX_LEVERAGE, 2 * median(leverage))
+        tier = tier.take((spike < OUTLIER**2 * rest) & ~alone)
+    return tier
+
+
+def _tiers(sample: Sample) -> list[np.ndarray]:
+    """Return the members of each tier from the brightest down; a small one joins the next."""
+    tiers, found = tier_of(sample.brightness), []
+    members = np.zeros(len(tiers), bool)
+    for tier in range(tiers.max(initial=0), -1, -1):
+        members = members | (tiers == tier)
+        if members.sum() >= (4 * MIN_PIXELS if tier else MIN_PIXELS):
+            found.append(members)
+            members = np.zeros(len(tiers), bool)
+    return found
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """A tier's ``observed`` covariance and that of its ``noise``, and its mean squared scale.
+
+    Its pixels have the median ``brightness``, and this share of their noise is from ``photons``.
+    """
+
+    observed: np.ndarray
+    noise: np.ndarray
+    power: float
+    brightness: float
+    photons: float
+
+    def share_of(self, covariance: np.ndarray) -> float:
+        """Return the share of a covariance per unit of scale that the tier clearly shows."""
+        model = self.power * np.linalg.solve(self.noise, covariance)
+        excess = np.linalg.solve(self.noise, self.observed - (1 + NOISE_ERROR) * self.noise)
+        return float(np.clip(np.sum(model * excess.T) / np.sum(model * model.T), 0, 1))
+
+    def noise_excess(self) -> float:
+        """Return the variance that a typical mode has beyond the noise, over that of photons."""
+        typical = np.median(eigh(self.observed, self.noise, eigvals_only=True))
+        return float(max(typical - 1, 0) / max(self.photons, NOISE_ERROR))
+
+
+def _covariance(
+    residuals: _Residuals, tiers: list[np.ndarray], plane: np.ndarray
+) -> tuple[np.ndarray, list[_Moments]]:
+    """Return the covariance of the light per unit of scale, and the tiers' moments.
+
+    Both are in the basis ``plane`` of the vectors that sum to zero, as residuals do.
+    """
+    covariance, found = np.zeros((plane.shape[1],) * 2), []
+    for members in tiers:
+        tier = _without_hits(residuals.take(members), covariance, plane)
+        if len(tier.scale) < MIN_PIXELS:
+            continue
+        values, power = plane.T @ tier.values, float(np.mean(tier.scale**2))
+        observed, noise = values @ values.T / len(tier.scale), plane.T @ tier.expected() @ plane
+        noise += ROUNDING * np.trace(noise) * np.eye(len(noise))
+        expected = noise + power * covariance
+        strength, directions = eigh(observed, expected)
+        real = strength > tier.edge()
+        modes = expected @ directions[:, real] * np.sqrt(strength[real] - 1)
+        covariance += modes @ modes.T / power
+        found.append(_Moments(observed, noise, power, np.median(tier.brightness), tier.photons.mean()))
+    return covariance, found
+
+
+def _factors(covariance: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few modes and a white part that together are at least the covariance."""
+    variance = np.diag(covariance)
+    shape = np.sqrt(variance + variance.mean() * (light**2 / np.mean(light**2) + MIN_WHITE**2))
+    strength, directions = np.linalg.eigh(covariance / np.outer(shape, shape))
+    strength, directions = strength[::-1], directions[:, ::-1]
+    rank = min(MAX_MODES, len(shape) // 2)
+    white = max(strength[rank], MIN_WHITE**2 * strength.mean())
+    kept = strength > white
+    modes = (directions[:, kept] * np.sqrt(strength[kept] - white)).T * shape
+    return modes, np.sqrt(white) * shape
+
+
+def _term(
+    sample: Sample | None, scale: np.ndarray, model: Model, seen: np.ndarray, shared: float
+) -> tuple[Term, np.ndarray] | None:
+    """Return the term that a sample shows, if any.
+
+    With it comes a table (2, tiers) of rising brightness and the share of the term shown there.
+    """
+    if sample is None:
+        return None
+    # A pixel with gaps shows less than it departs, so it serves only for want of whole ones.
+    gaps = np.isnan(sample.pixels.d[seen]).sum(axis=0)
+    sample = sample.take((gaps <= np.quantile(gaps, 0.25)) & (sample.brightness > FAINTEST))
+    if not (tiers := _tiers(sample)):
+        return None
+    residuals, plane = _Residuals.of(sample, model, seen, shared), null_space([seen[seen] * 1.0])
+    covariance, moments = _covariance(residuals, tiers, plane)
+    if not covariance.any():
+        return None
+    shown = np.array([(tier.brightness, tier.share_of(covariance)) for tier in moments[::-1]]).T
+    covariance = plane @ covariance @ plane.T
+    modes, rest = _factors(covariance, residuals.light.mean(axis=1))
+    every, white = np.zeros((len(modes), len(seen))), np.zeros(len(seen))
+    every[:, seen], white[seen] = modes, rest
+    white[model.seen & ~seen] = np.sqrt(np.mean(np.diag(covariance)))
+    # A change of the light outgrows the photon noise from tier to tier, and a wrong gain does not.
+    top, *below = (tier.noise_excess() for tier in moments[:2])
+    return Term(scale, every, white, top * all(top < 2 * one for one in below)), shown
+
+
+def learn(
+    ramps: Ramps, survey: Survey, model: Model, excess: np.ndarray, level: np.ndarray | None
+) -> tuple[Term, ...]:
+    """Return how the sources' ``excess`` and the background's ``level`` depart from the curves."""
+    if np.sum(seen := survey.seen & (survey.events.flash == 0)) < 2:
+        return ()
+    shared, noise = row_share(ramps, survey.plain, seen), float(np.median(thinned(survey.noise)))
+    ramps = replace(ramps, read_var=ramps.read_var * survey.noise_excess)
+    sources = source_scale(excess, survey.noise, ramps.image)
+    sample = gather(ramps, survey, model, sources, sources == excess, noise)
+    found = _term(sample, sources, model, seen, shared)
+    terms = [] if found is None else [found[0]]
+    if decay := survey.events.offsets.decay:  # Its size differs between pixels, lit or not.
+        least = np.float32(max(abs(decay) / ramps.timing.dt.sum(), 2 * FAINTEST * noise))
+        level = np.full(ramps.shape, least) if level is None else np.maximum(level, least)
+    if level is not None:
+        bare = np.where(sources > 0, np.float32(0), level)
+        sample = gather(ramps, survey, model, bare, np.broadcast_to(False, ramps.shape), noise)
+        if found := _term(sample, level, model, seen, shared):
+            # The brightest of a background may be a star's halo, which says nothing of the rest.
+            term, (brightness, share) = found
+            factor = np.interp(level / noise, [FAINTEST / 2, *brightness], [0, *np.sqrt(share)])
+            terms.append(replace(term, scale=(level * factor).astype(np.float32)))
+    return tuple(terms)

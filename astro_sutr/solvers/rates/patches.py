@@ -1,0 +1,132 @@
+"""Patches of the frame in which the model fails for many neighbors at once, as only light does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...kernels.neighborhoods import box_sums
+from ..base.robust import MAD_TO_SIGMA, median, ratio, some_of
+from .jumps import Search
+
+# Squares of pixels that misfit together. No pixel counts for more than MAX_SCORE sigma, so the
+# few that a hit covers never reach MISFIT sigma.
+HALF_WIDTHS, MAX_SCORE, MISFIT = (1, 3), 3.0, 5.5
+SCORE_STEP = 0.25  # sigma, so that a score fits in a byte
+NOISIEST = 3.5  # how much wider than expected the sums may be for noise that pixels share
+MARGIN = 2  # pixels around a misfit that hold its wings
+
+# Patches of neighboring jumps.
+SAME_TIME = 1.5  # intervals between neighbors' jumps, for a moving source to link them
+SURE_DROP = 100  # in chi-squared, from which a jump's interval is certain
+MOVING_AREA, MOVING_SPREAD = 5, 0.45  # pixels, and the rms of their intervals
+# A pixel is inside a patch if all its neighbors jumped, the nearest four by this share of its own
+# charge. A track has no such pixel, however long it is and whatever couples into its sides.
+SMOOTH = 1 / 3
+WIDE, STARLIKE = 16, 2  # pixels inside a patch, for it to be light, and for that to be in doubt
+RIM = 0.05  # A patch with this share of its pixels beside a snowball is part of that.
+STAR_AREA, STAR_SIGMA = 3, 5.0  # pixels, and their light, for a patch to lie on a star
+STAR_EDGE = 0.6  # the brightest pixel beside a flaring star's patch, over the mean in it
+
+
+@dataclass(frozen=True)
+class Patches:
+    """A map of where the ``light`` follows no curve, and a pixel of each ``starlike`` hit."""
+
+    light: np.ndarray
+    starlike: np.ndarray
+
+
+def _coherent(scores: np.ndarray, both_ways: bool) -> np.ndarray:
+    """Map where the scores of neighbors, in sigma, add up to more than chance allows."""
+    steps = np.clip(scores, -MAX_SCORE, MAX_SCORE)
+    steps *= np.float32(1 / SCORE_STEP)
+    steps[np.isnan(steps)] = 0
+    steps, sums = np.rint(steps, out=steps).astype(np.int8), np.empty(scores.shape, np.int16)
+    found = np.zeros(scores.shape, bool)
+    for half in HALF_WIDTHS:
+        box_sums(steps, half, sums)
+        expected = (2 * half + 1) / SCORE_STEP
+        width = MAD_TO_SIGMA * np.median(np.abs(some_of(sums)))
+        limit = MISFIT * np.clip(width, expected, NOISIEST * expected)
+        found |= (np.abs(sums) if both_ways else sums) > limit
+    return found
+
+
+def _misfits(search: Search) -> np.ndarray:
+    """Map the places where the fits are bad, or biased, in many neighbors at once."""
+    # The cube root of chi-squared is nearly normal (Wilson and Hilferty 1931).
+    width = np.sqrt(2 / (9 * max(search.dof, 1)))
+    usual = np.fmax(np.cbrt(median(some_of(search.chi2))) / (1 - width**2), 1)
+    scores = np.maximum(search.chi2, np.finfo(np.float32).tiny)
+    np.log(scores, out=scores)  # Without AVX-512, numpy's cbrt is not vectorized.
+    scores /= 3
+    np.exp(scores, out=scores)
+    scores *= np.float32(1 / (usual * width))
+    scores -= np.float32((1 - width**2) / width)
+    return _coherent(scores, False) | _coherent(search.pull, True)
+
+
+def _jump_patches(
+    search: Search, sources: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat pixels whose jumps form patches that move, are wide, or cover a star.
+
+    Also returns one pixel of each other patch that is as wide as a star.
+    """
+    jumps, shape = search.jumps, sources.shape
+    pixel, first = np.unique(jumps.pixel, return_index=True)
+    if len(pixel) < STAR_AREA:
+        return pixel[:0], pixel[:0]
+    # The two differences around a group have one drop, and the hit lies between them.
+    second = np.minimum(first + 1, len(jumps.pixel) - 1)
+    paired = (jumps.pixel[second] == pixel) & (jumps.drop[second] == jumps.drop[first])
+    paired &= second > first
+    when = (jumps.interval[first] + jumps.interval[np.where(paired, second, first)]) / 2
+    charge = np.abs(jumps.size[first] + paired * jumps.size[second])
+    y, x = np.divmod(pixel, shape[1])
+    links, beside = [], np.zeros(len(pixel))
+    near_halo, inside = np.zeros(len(pixel), bool), np.ones(len(pixel), bool)
+    for j, k in np.ndindex(3, 3):
+        other = np.ravel_multi_index((y + j - 1, x + k - 1), shape, mode="clip")
+        place = np.minimum(np.searchsorted(pixel, other), len(pixel) - 1)
+        linked = (pixel[place] == other) & (np.abs(when[place] - when) <= SAME_TIME)
+        links.append(np.array([np.flatnonzero(linked), place[linked]]))
+        beside = np.fmax(beside, ~linked * sources.flat[other])
+        near_halo |= search.halo.flat[other]
+        inside &= linked & (charge[place] >= SMOOTH * charge * (j == 1 or k == 1))
+    ends = np.hstack(links)
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(pixel),) * 2)
+    count, patch = connected_components(graph, directed=False)
+
+    def mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        weights = np.broadcast_to(weights, patch.shape)
+        return ratio(np.bincount(patch, values * weights), np.bincount(patch, weights))
+
+    def largest(values: np.ndarray) -> np.ndarray:
+        out = np.zeros(count)
+        np.maximum.at(out, patch, values)
+        return out
+
+    # The interval of a weak jump is uncertain.
+    area, weights = np.bincount(patch), np.minimum(jumps.drop[first], SURE_DROP)
+    spread = np.sqrt(mean((when - mean(when, weights)[patch]) ** 2, weights))
+    thick = largest(np.bincount(ends[0])) > MOVING_AREA
+    moving = (area >= MOVING_AREA) & (spread > MOVING_SPREAD * np.where(thick, 1, 2))
+    interior = np.bincount(patch, inside) * (mean(near_halo) < RIM)
+    light = mean(np.nan_to_num(sources.flat[pixel]))
+    star = (area >= STAR_AREA) & (light > STAR_SIGMA * mean(noise.flat[pixel]))
+    star &= largest(beside) < STAR_EDGE * light
+    is_light = moving | star | (interior >= WIDE)
+    leaders = np.unique(patch, return_index=True)[1]
+    return pixel[is_light[patch]], pixel[leaders[~is_light & (interior >= STARLIKE)]]
+
+
+def find_patches(search: Search, sources: np.ndarray, noise: np.ndarray) -> Patches:
+    """Find the light that follows no curve, given maps of the sources' rate and its error."""
+    seeds, sums = _misfits(search), np.empty(sources.shape, np.int16)
+    light, starlike = _jump_patches(search, sources, noise)
+    seeds.flat[light] = True
+    box_sums(seeds.view(np.int8), MARGIN, sums)
+    return Patches(sums > 0, starlike)

@@ -1,0 +1,106 @@
+"""The light that scales each learned term, and the pixels that the term is learned on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels import gls
+from ...kernels.jit import plain
+from ...kernels.neighborhoods import box_sums
+from ..base.ramps import Pixels, Ramps
+from ..base.stream import Block
+from ..light.survey import Survey
+from .model import Model
+
+# Half-widths of squares, and factors on the mean light in them. Light moves between neighbors,
+# and a star's wings change by more than their own light.
+SURROUNDINGS = ((1, 1.0), (4, 2.0))
+DETECTED = (2.0, 4.0)  # sigma, between which a pixel's light comes to count in full
+FAINTEST = 10.0  # sigma of the rate; a fainter pixel shows no change of its light
+TIER_STEP = 4.0  # in brightness, from one tier to the next
+TIER_VALUES, TIER_PIXELS = 2**15, 256  # the size of a tier's sample, and its least in pixels
+BRIEF = 0.5  # of a pixel's light in one interval marks a scan or a hit
+BLOCKS = 24  # that are read for a sample
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Pixels with their ``rows``, entries in the table of curves, scales and ``brightness``.
+
+    The brightness is the scale in units of a dark pixel's error.
+    """
+
+    pixels: Pixels
+    rows: np.ndarray
+    entry: np.ndarray
+    scale: np.ndarray
+    brightness: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Sample":
+        """Return some of the pixels."""
+        rest = (one[which] for one in (self.rows, self.entry, self.scale, self.brightness))
+        return Sample(self.pixels.take(which), *rest)
+
+
+def tier_of(brightness: np.ndarray) -> np.ndarray:
+    """Return each pixel's tier, which is negative for those too faint to learn from."""
+    return np.floor(np.log(np.fmax(brightness / FAINTEST, 1e-3)) / np.log(TIER_STEP)).astype(int)
+
+
+def _detected(light: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    low, high = DETECTED
+    return light * np.clip((light / noise - low) / np.float32(high - low), 0, 1)
+
+
+def source_scale(excess: np.ndarray, noise: np.ndarray, image: bool) -> np.ndarray:
+    """Map the sources' rate in a pixel, or beside it if that is more."""
+    excess = plain(excess, np.float32)
+    scale, total = _detected(excess, noise), np.empty_like(excess)
+    for half, factor in SURROUNDINGS if image else ():
+        side = 2 * half + 1
+        box_sums(excess, half, total)
+        np.maximum(scale, _detected(total, side * noise) * np.float32(factor / side**2), out=scale)
+    return scale
+
+
+def gather(
+    ramps: Ramps, survey: Survey, model: Model, scale: np.ndarray, own: np.ndarray, noise: float
+) -> Sample | None:
+    """Return pixels of every tier of ``scale``, which is the pixel's own rate where ``own`` is.
+
+    They come from the brightest blocks and a spread of the others. ``noise`` is the error of a
+    typical pixel's rate.
+    """
+    windows = ramps.stream.windows()
+    # Light that comes in an interval or two, as in a scan, says nothing of the modes.
+    brief = survey.plain - survey.lasting > BRIEF * scale + FAINTEST / 2 * survey.noise
+    brightness = np.where(survey.usable & ~brief, scale / np.float32(noise), np.float32(0))
+    best = np.array([brightness[window].max() for window in windows])
+    if not len(lit := np.flatnonzero(best > FAINTEST)):
+        return None
+    spread = lit[np.linspace(0, len(lit) - 1, min(len(lit), BLOCKS // 2)).astype(int)]
+    brightest = lit[np.argsort(-best[lit], kind="stable")[: BLOCKS // 2]]
+    windows = [windows[k] for k in np.union1d(spread, brightest)]
+
+    # Tiers are cut again below, so the pixels just under the faintest are needed too.
+    chosen = np.zeros(ramps.shape, bool)
+    for window in windows:
+        chosen[window] = brightness[window] > FAINTEST / 2
+    places = np.flatnonzero(chosen)
+    tiers, size = tier_of(brightness.flat[places]), max(TIER_VALUES // len(model.seen), TIER_PIXELS)
+    chosen[:] = False
+    for tier in range(-1, tiers.max() + 1):
+        members = places[tiers == tier]
+        chosen.flat[members[:: (len(members) // size) | 1]] = True
+
+    def work(block: Block) -> Pixels:
+        return ramps.chunk(block).take(np.flatnonzero(chosen[block.window]))
+
+    pixels, at = Pixels.join(list(ramps.stream.map(work, windows))), np.nonzero(chosen)
+    pixels.d[survey.events.flash != 0] = np.nan
+    # The optimal rate is independent of the residuals. Sorted by any other, pixels of equal light
+    # would show their own noise as a mode.
+    better = model.fit(pixels, at)[gls.RATE] - survey.lasting[at]
+    scale = scale[at].astype(float)
+    brightness = (scale + np.where(own[at], np.nan_to_num(better), 0)) / noise
+    return Sample(pixels, at[0], model.curves.index[at], scale, brightness)
