@@ -299,12 +299,16 @@ def fit_pixels(
         pixels = every[start : start + LANES]
         _load_curves(curves, table, index, pixels, held)
         read, steady = take(read_var, 0, pixels, spare), take(dark, 0, pixels, spare)
-        signal = exposure = used = zero = like(0.0, work)
+        signal = exposure = time = used = zero = like(0.0, work)
+        whole_exposure = whole_time = zero
         for i in range(count):
             value = take(d, i * total, pixels, spare)
             signal += where(value == value, value, 0.0)
             exposure += where(value == value, _get(curves, MEAN, i), 0.0)
             used += where(value == value, zero + 1.0, 0.0)
+            time += where(value == value, zero + 1.0 / terms[PER_TIME, i], 0.0)
+            whole_exposure += _get(curves, SEEN, i) * _get(curves, MEAN, i)
+            whole_time += _get(curves, SEEN, i) / terms[PER_TIME, i]
             _set(work, DATA, i, value)
             _set(work, WHITE, i, take(local, i * total, pixels, spare) if len(local) else zero)
         flux = plain = finite(signal / exposure, 0.0)
@@ -312,9 +316,11 @@ def fit_pixels(
             _set(work, LIGHT, i, plain * _get(curves, MEAN, i))
             _set(columns, MEAN, i, _get(curves, MEAN, i))
 
-        rank = FIXED  # Columns of zeros would change nothing.
+        # A scale that was measured on dim intervals alone is too low for the whole exposure.
+        dimmed = finite((time * whole_exposure) / (exposure * whole_time), 1.0)
+        dimmed, rank = where(dimmed > 1.0, dimmed, 1.0), FIXED  # Columns of zeros would change nothing.
         for term in range(len(scales)):
-            scale = take(scales, term * total, pixels, spare)
+            scale = take(scales, term * total, pixels, spare) * dimmed
             if some_of(scale > 0.0):
                 for i in range(count):
                     light = scale * white[term, i]

@@ -106,4 +106,8 @@ def find_hits(ramps: Ramps, plan: Plan, threshold: float) -> Verdict:
     wrong = too_many(hits, unmodeled) if unmodeled.any() or not ramps.image else unmodeled
     kept, unmodeled = wrong.flat[hits.pixel], unmodeled | wrong
     counts = len(np.unique(hits.pixel[kept])), int(np.sum(~unmodeled.flat[starlike]))
-    return Verdict(hits.take(~kept), unmodeled, *counts)
+    hits = hits.take(~kept)
+    if ramps.image:
+        beside = search.beside(hits)
+        hits = Jumps.join([hits, beside.take(~unmodeled.flat[beside.pixel])])
+    return Verdict(hits, unmodeled, *counts)

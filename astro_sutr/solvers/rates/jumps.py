@@ -19,6 +19,9 @@ JUMP_PART = 4  # At most one of so many differences is a jump; the rest must sho
 LARGEST_CHI2 = 1370.0  # whose probability is 1e-300, about the least that a float holds
 # Of a rate's variance: a difference from the plain mean that is much smaller does no harm.
 HARMLESS = 0.1
+# Charge couples into the pixels beside a hit, so there a weaker jump at the same time is believed.
+BESIDE_A_HIT = 2 / 3  # of the threshold
+NOWHERE = np.iinfo(np.int16).max
 DOF_STEP = 61  # pixels between those that give the typical degrees of freedom
 
 
@@ -55,6 +58,7 @@ class Search:
     ``chi2`` is per degree of freedom, of which a typical pixel has ``dof``. ``pull`` is the
     fit's distance in sigma from the plain ``mean`` rate, which includes the jumps.
     ``halo`` marks known events.
+    ``weak`` has the place of any jump that falls a little short, as `gls` numbers them.
     """
 
     jumps: Jumps
@@ -63,6 +67,18 @@ class Search:
     dof: float
     pull: np.ndarray
     halo: np.ndarray
+    weak: np.ndarray
+
+    def beside(self, hits: Jumps) -> Jumps:
+        """Return the weak jumps in the four pixels around some hits, at the same time."""
+        y, x = np.divmod(hits.pixel, self.weak.shape[1])
+        steps = ((y + [[-1], [1], [0], [0]]), (x + [[0], [0], [-1], [1]]))
+        pixel = np.ravel_multi_index(steps, self.weak.shape, mode="clip")
+        place = self.weak.flat[pixel].astype(int)
+        intervals = np.array([np.abs(place), np.where(place < 0, -1 - place, place)])
+        same = np.any(intervals == hits.interval, axis=0) & (hits.size > 0)
+        pixel, interval = np.unique([np.tile(pixel[same], 2), intervals[:, same].ravel()], axis=1)
+        return Jumps(pixel, interval, np.zeros(len(pixel)), np.zeros(len(pixel)))
 
 
 def pair_cost(threshold: float) -> float:
@@ -119,6 +135,7 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
     model, timing, cost = plan.model, ramps.timing, pair_cost(threshold)
     mean, chi2, pull = np.empty((3, *ramps.shape), np.float32)
     halo, time = np.empty(ramps.shape, bool), timing.dt @ model.seen
+    weak = np.empty(ramps.shape, np.int16)
     ends = 1 / timing.sizes[0] + 1 / timing.sizes[-1]
 
     def work(block: Block) -> tuple[Pixels, np.ndarray, np.ndarray]:
@@ -134,6 +151,8 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
             mean[window] = np.where(np.isnan(fit[gls.RATE]), np.nan, fit[gls.PLAIN]).reshape(shape)
             chi2[window] = _reduced_chi2(fit).reshape(shape)
         halo[window] = (chunk.union & bits.JUMP > 0).reshape(shape)
+        nearly = (fit[gls.DROP] > (BESIDE_A_HIT * threshold) ** 2) & ~suspect
+        weak[window] = np.where(nearly, fit[gls.PLACE], NOWHERE).reshape(shape)
         which = np.flatnonzero(suspect)
         flat = np.ravel_multi_index(places_of(window, which), ramps.shape)
         return chunk.take(which), flat, fit[gls.DOF, ::DOF_STEP].copy()
@@ -151,4 +170,4 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
                 chi2.flat[flat] = _reduced_chi2(fit)
             found.append(jumps)
     typical = float(np.fmax(median(np.concatenate(dofs)), LEAST_DOF))
-    return Search(Jumps.join(found), mean, chi2, typical, pull, halo)
+    return Search(Jumps.join(found), mean, chi2, typical, pull, halo, weak)

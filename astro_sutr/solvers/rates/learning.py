@@ -235,7 +235,7 @@ def learn(
         return ()
     shared, noise = row_share(ramps, survey.plain, seen), float(np.median(thinned(survey.noise)))
     ramps = replace(ramps, read_var=ramps.read_var * survey.noise_excess)
-    sources = source_scale(excess, survey.noise, ramps.image)
+    sources = source_scale(excess, survey, ramps.image)
     sample = gather(ramps, survey, model, sources, sources == excess, noise)
     found = _term(sample, sources, model, seen, shared)
     terms = [] if found is None else [found[0]]

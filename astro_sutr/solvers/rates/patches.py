@@ -19,14 +19,15 @@ MARGIN = 2  # pixels around a misfit that hold its wings
 
 # Patches of neighboring jumps.
 SAME_TIME = 1.5  # intervals between neighbors' jumps, for a moving source to link them
-SURE_DROP = 100  # in chi-squared, from which a jump's interval is certain
 MOVING_AREA, MOVING_SPREAD = 5, 0.45  # pixels, and the rms of their intervals
+THIN_SPREAD = 1.05  # that rms for a thin patch, which two hits that touch do not reach
 # A pixel is inside a patch if all its neighbors jumped, the nearest four by this share of its own
 # charge. A track has no such pixel, however long it is and whatever couples into its sides.
 SMOOTH = 1 / 3
 WIDE, STARLIKE = 16, 2  # pixels inside a patch, for it to be light, and for that to be in doubt
 RIM = 0.05  # A patch with this share of its pixels beside a snowball is part of that.
 STAR_AREA, STAR_SIGMA = 3, 5.0  # pixels, and their light, for a patch to lie on a star
+LIKE_THE_STAR = 0.85  # the correlation of a flare with its star; a sharp hit on it has less
 STAR_EDGE = 0.6  # the brightest pixel beside a flaring star's patch, over the mean in it
 
 
@@ -83,8 +84,9 @@ def _jump_patches(
     second = np.minimum(first + 1, len(jumps.pixel) - 1)
     paired = (jumps.pixel[second] == pixel) & (jumps.drop[second] == jumps.drop[first])
     paired &= second > first
-    when = (jumps.interval[first] + jumps.interval[np.where(paired, second, first)]) / 2
-    charge = np.abs(jumps.size[first] + paired * jumps.size[second])
+    own, other = np.abs(jumps.size[first]), paired * np.abs(jumps.size[second])
+    charge, step = own + other, jumps.interval[second] - jumps.interval[first]
+    when = jumps.interval[first] + step * ratio(other, charge)
     y, x = np.divmod(pixel, shape[1])
     links, beside = [], np.zeros(len(pixel))
     near_halo, inside = np.zeros(len(pixel), bool), np.ones(len(pixel), bool)
@@ -92,6 +94,7 @@ def _jump_patches(
         other = np.ravel_multi_index((y + j - 1, x + k - 1), shape, mode="clip")
         place = np.minimum(np.searchsorted(pixel, other), len(pixel) - 1)
         linked = (pixel[place] == other) & (np.abs(when[place] - when) <= SAME_TIME)
+        linked &= (other != pixel) | (j == k == 1)  # beyond the frame's edge
         links.append(np.array([np.flatnonzero(linked), place[linked]]))
         beside = np.fmax(beside, ~linked * sources.flat[other])
         near_halo |= search.halo.flat[other]
@@ -109,15 +112,16 @@ def _jump_patches(
         np.maximum.at(out, patch, values)
         return out
 
-    # The interval of a weak jump is uncertain.
-    area, weights = np.bincount(patch), np.minimum(jumps.drop[first], SURE_DROP)
-    spread = np.sqrt(mean((when - mean(when, weights)[patch]) ** 2, weights))
-    thick = largest(np.bincount(ends[0])) > MOVING_AREA
-    moving = (area >= MOVING_AREA) & (spread > MOVING_SPREAD * np.where(thick, 1, 2))
+    # The interval of a weak jump is uncertain, so each counts by its charge.
+    area = np.bincount(patch)
+    spread = np.sqrt(mean((when - mean(when, charge)[patch]) ** 2, charge))
     interior = np.bincount(patch, inside) * (mean(near_halo) < RIM)
-    light = mean(np.nan_to_num(sources.flat[pixel]))
+    moving = (area >= MOVING_AREA) & (spread > np.where(interior, MOVING_SPREAD, THIN_SPREAD))
+    under = np.nan_to_num(sources.flat[pixel]).astype(float)
+    light = mean(under)
     star = (area >= STAR_AREA) & (light > STAR_SIGMA * mean(noise.flat[pixel]))
     star &= largest(beside) < STAR_EDGE * light
+    star &= mean(under * charge) > LIKE_THE_STAR * np.sqrt(mean(under**2) * mean(charge**2))
     is_light = moving | star | (interior >= WIDE)
     leaders = np.unique(patch, return_index=True)[1]
     return pixel[is_light[patch]], pixel[leaders[~is_light & (interior >= STARLIKE)]]

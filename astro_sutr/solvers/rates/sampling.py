@@ -8,13 +8,14 @@ from ...kernels import gls
 from ...kernels.jit import plain
 from ...kernels.neighborhoods import box_sums
 from ..base.ramps import Pixels, Ramps
+from ..base.robust import thinned
 from ..base.stream import Block
 from ..light.survey import Survey
 from .model import Model
 
-# Half-widths of squares, and factors on the mean light in them. Light moves between neighbors,
-# and a star's wings change by more than their own light.
-SURROUNDINGS = ((1, 1.0), (4, 2.0))
+# A star's far wings change by more than their own light, so the mean in a wide square counts
+# too, by this factor. It stops at so many sigma, where the pixel's own light says more.
+WIDE, WIDE_FACTOR, WIDE_LIMIT = 4, 2.0, 40.0
 DETECTED = (2.0, 4.0)  # sigma, between which a pixel's light comes to count in full
 FAINTEST = 10.0  # sigma of the rate; a fainter pixel shows no change of its light
 TIER_STEP = 4.0  # in brightness, from one tier to the next
@@ -52,14 +53,25 @@ def _detected(light: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return light * np.clip((light / noise - low) / np.float32(high - low), 0, 1)
 
 
-def source_scale(excess: np.ndarray, noise: np.ndarray, image: bool) -> np.ndarray:
+def source_scale(excess: np.ndarray, survey: Survey, image: bool) -> np.ndarray:
     """Map the sources' rate in a pixel, or beside it if that is more."""
-    excess = plain(excess, np.float32)
+    # A short ramp has no difference to spare for the case that it is a hit.
+    whole = np.where(survey.usable, excess, excess + (survey.rate - survey.lasting))
+    excess, noise = plain(whole, np.float32), survey.noise
     scale, total = _detected(excess, noise), np.empty_like(excess)
-    for half, factor in SURROUNDINGS if image else ():
+    if not image:
+        return scale
+    typical = np.median(thinned(noise))
+    for half, factor, limit in ((1, 1.0, np.inf), (WIDE, WIDE_FACTOR, WIDE_LIMIT * typical)):
         side = 2 * half + 1
         box_sums(excess, half, total)
-        np.maximum(scale, _detected(total, side * noise) * np.float32(factor / side**2), out=scale)
+        around = _detected(total, side * noise) * np.float32(factor / side**2)
+        np.maximum(scale, np.minimum(around, np.float32(limit)), out=scale)
+    # A few early reads may have caught a core at a low, and its neighbors at a high.
+    y, x = np.nonzero(~survey.usable & (scale > WIDE_LIMIT * typical))
+    rows, columns = (np.clip(at[:, None] + [-1, 0, 1], 0, n - 1) for at, n in zip((y, x), scale.shape, strict=True))
+    squares = scale[rows[:, :, None], columns[:, None]].astype(float) ** 2
+    scale[y, x] = np.maximum(scale[y, x], np.sqrt(squares.mean(axis=(1, 2))))
     return scale
 
 
