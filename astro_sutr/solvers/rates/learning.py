@@ -27,8 +27,9 @@ OUTLIER = 5.0  # sigma
 USUAL = 0.9  # the quantile that stands for departing pixels, above which lie the hits
 MAX_LEVERAGE = 0.4  # a pixel's share in any mode
 ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
+MIN_SHARE = 0.1  # of the sources' term, for a tier that is too faint to show its own
 ROUNDING = 1e-13  # of a trace, which keeps a covariance positive
-MIN_WHITE = 0.08  # of the rms departure: what may lie in modes too weak to measure
+UNSEEN = 0.07  # of the rms departure: what may lie in modes too weak to measure
 
 
 @dataclass(frozen=True)
@@ -185,14 +186,27 @@ def _covariance(
     return covariance, found
 
 
+def _second_order(covariance: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """Return the covariance of the squares of some changes to the ``light``.
+
+    A profile is curved, so whatever moves it to first order moves it to second order too. That
+    is often too weak to measure in one pixel, but has one sign over the wings. What is stronger
+    has been measured.
+    """
+    size = np.hypot(light, np.sqrt(np.diag(covariance)))
+    away = np.eye(len(light)) - ratio(light, light.sum())[:, None]
+    squares = away @ ratio(covariance**2, 2 * np.outer(size, size)) @ away.T
+    return squares * min(1, ratio(UNSEEN**2 * np.trace(covariance), np.trace(squares)))
+
+
 def _factors(covariance: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a few modes and a white part that together are at least the covariance."""
     variance = np.diag(covariance)
-    shape = np.sqrt(variance + variance.mean() * (light**2 / np.mean(light**2) + MIN_WHITE**2))
+    shape = np.sqrt(variance + variance.mean() * (light**2 / np.mean(light**2) + UNSEEN**2))
     strength, directions = np.linalg.eigh(covariance / np.outer(shape, shape))
     strength, directions = strength[::-1], directions[:, ::-1]
     rank = min(MAX_MODES, len(shape) // 2)
-    white = max(strength[rank], MIN_WHITE**2 * strength.mean())
+    white = max(strength[rank], UNSEEN**2 * strength.mean())
     kept = strength > white
     modes = (directions[:, kept] * np.sqrt(strength[kept] - white)).T * shape
     return modes, np.sqrt(white) * shape
@@ -218,7 +232,8 @@ def _term(
         return None
     shown = np.array([(tier.brightness, tier.share_of(covariance)) for tier in moments[::-1]]).T
     covariance = plane @ covariance @ plane.T
-    modes, rest = _factors(covariance, residuals.light.mean(axis=1))
+    light = residuals.light.mean(axis=1) * model.timing.dt[seen].sum()
+    modes, rest = _factors(covariance + _second_order(covariance, light), light)
     every, white = np.zeros((len(modes), len(seen))), np.zeros(len(seen))
     every[:, seen], white[seen] = modes, rest
     white[model.seen & ~seen] = np.sqrt(np.mean(np.diag(covariance)))
@@ -237,8 +252,13 @@ def learn(
     ramps = replace(ramps, read_var=ramps.read_var * survey.noise_excess)
     sources = source_scale(excess, survey, ramps.image)
     sample = gather(ramps, survey, model, sources, sources == excess, noise)
-    found = _term(sample, sources, model, seen, shared)
-    terms = [] if found is None else [found[0]]
+    terms = []
+    if found := _term(sample, sources, model, seen, shared):
+        # Nothing shows how a core changes once it has saturated, so it gets all of the term.
+        term, (brightness, share) = found
+        factor = np.interp(sources / noise, brightness, np.sqrt(np.maximum(share, MIN_SHARE)))
+        scale = np.where(survey.usable, sources * factor, sources)
+        terms.append(replace(term, scale=scale.astype(np.float32)))
     if decay := survey.events.offsets.decay:  # Its size differs between pixels, lit or not.
         least = np.float32(max(abs(decay) / ramps.timing.dt.sum(), 2 * FAINTEST * noise))
         level = np.full(ramps.shape, least) if level is None else np.maximum(level, least)

@@ -15,7 +15,7 @@ from .model import Model
 
 # A star's far wings change by more than their own light, so the mean in a wide square counts
 # too, by this factor. It stops at so many sigma, where the pixel's own light says more.
-WIDE, WIDE_FACTOR, WIDE_LIMIT = 4, 2.0, 40.0
+WIDE, WIDE_FACTOR, WIDE_LIMIT = 4, 2.0, 60.0
 DETECTED = (2.0, 4.0)  # sigma, between which a pixel's light comes to count in full
 FAINTEST = 10.0  # sigma of the rate; a fainter pixel shows no change of its light
 TIER_STEP = 4.0  # in brightness, from one tier to the next
