@@ -64,5 +64,5 @@ def plan_of(light: Illumination) -> Plan:
 
 @describe.register
 def _describe(light: Illumination) -> dict[str, Any]:
-    applied, checksum = int(light.applied.sum()), digest(plan_of(light).model.curves.shapes)
+    applied, checksum = int(light.applied.sum()), digest(plan_of(light).for_rates.curves.shapes)
     return {"curves": len(light.bvectors), "applied": applied, "sha256": checksum}

@@ -10,6 +10,7 @@ from .tiles import aligned, positive, put_wide, step_wide, take_wide, usable
 # No detector counts this high, and sums of squares of smaller values fit in single precision.
 HUGE = 1e15
 
+DOF_STEPS = 2.0**24  # in a degree of freedom, so that rounding leaves a whole number whole
 GROSS_SIGMA = 5.0  # beyond the most light that an interval can have, for a hit
 SPIKE = 5.0  # sigma of a difference
 LEAST_REST = 1.5  # intervals must be left to judge that by
@@ -198,5 +199,5 @@ def store_fits(
         error[p] = np.nan if mask[p] else out[1, p]
     for p in range(len(union)):
         spare = (not mask[p]) & (out[3, p] > 1e-6)
-        dof[p] = out[3, p] if spare else 0.0
+        dof[p] = np.rint(out[3, p] * DOF_STEPS) / DOF_STEPS if spare else 0.0
         chi2[p] = np.nan if mask[p] else (max(out[2, p], 0.0) if spare else 0.0)

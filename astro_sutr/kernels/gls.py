@@ -331,8 +331,9 @@ def fit_pixels(
                             _set(columns, rank, i, scale * (width * modes[k, i]))
                         rank += 1
 
-        # The first fit only sets the photon noise and the contrasts' size for the second.
-        for final in range(2):
+        # The first fit only sets the photon noise and the contrasts' size for the second. Equal
+        # weights count all the light, also that which the curves miss, so the plain mean serves.
+        for final in range(int(settings[WHITE_FLOOR] > 0.0), 2):
             for j in range(1, FIXED):
                 for i in range(count):
                     _set(columns, j, i, flux * width * _get(curves, j, i))

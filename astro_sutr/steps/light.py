@@ -180,13 +180,15 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     # The search for jumps must follow the light even where the rates are not to.
     forced = model == "variable"
     table = light.table(varies | forced, sky_varies or forced)
-    averaged = Model(light.curve_map(table, informed=True), timing, seen | ~seen.any())
-    terms = learn(ramps, first_look, averaged, light.excess, light.level)
-    fitted = replace(averaged, terms=terms, time_cost=0.02)
+    fitted = Model(light.curve_map(table, informed=True), timing, seen | ~seen.any())
+    terms = learn(ramps, first_look, fitted, light.excess, light.level)
+    fitted = replace(fitted, terms=terms, time_cost=0.02)
+    plan = Plan(first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant")
     if normalize != "mean" and model != "constant":
+        # Such a rate depends on the shares of star and sky themselves, so they are left free.
         scales = [row @ normalizer(row, normalize, every) for row in table[:, within]]
-        scaled = light.curve_map(table / np.array(scales)[:, None], informed=False)
-        fitted = replace(fitted, curves=scaled)
+        table /= np.array(scales)[:, None]
+        plan = replace(plan, normalized=light.curve_map(table, informed=False))
 
     # A fiber that is not on the detector at all keeps its index, with a curve that says nothing.
     flat = np.ones(len(timing.dt))
@@ -201,8 +203,5 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     if normalize != "mean":
         bvectors = [b.normalized(normalize) for b in bvectors]
         sky = None if sky is None else sky.normalized(normalize)
-    plan = Plan(
-        first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant"
-    )
     photometry = _photometry(light, measurement, order, model != "constant")
     return Illumination(bvectors, sky, applied, variability, photometry=photometry, _plan=plan)

@@ -33,7 +33,7 @@ def model_of(cube: RampCube, b: Any, background: Any) -> Model:
         if background is not None:
             raise SutrError("an Illumination holds its own background; leave out background=.")
         matching("b", b.bvectors[0], count, cube.intervals)
-        model = plan_of(b).model
+        model = plan_of(b).for_rates
         if model.curves.index.shape != shape:
             raise SutrError(
                 f"b is for {model.curves.index.shape} pixels, not {shape}; measure it on this cube."
@@ -106,10 +106,6 @@ def fit_ramp(
     plan = plan_of(b) if isinstance(b, Illumination) else None
     ramps = ramps if plan is None else ramps.keep(plan.reads)
     timing = ramps.timing
-    if plan is not None and plan.constant:
-        model = Model(
-            CurveMap.uniform(ramps.shape, np.ones(len(timing.dt)), None), timing, model.seen
-        )
     curve = model.curves.shapes[0, 0]
     if (weighting == "equal" or propagate) and (
         background is not None or isinstance(b, Illumination)

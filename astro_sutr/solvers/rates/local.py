@@ -130,7 +130,9 @@ def equal_weights(
         missing = np.isnan(values.d) & model.seen[:, None]
         variance = np.where(missing, local * missing.sum(axis=0), local)
         out = model.fit(replace(values, d=values.d - change), places, variance, equal=True)
-        out[gls.RATE] += ratio(model.seen @ change, light.sum(axis=1))
+        photons, exposure = np.sum(np.maximum(change, 0) * ~missing, axis=0), light.sum(axis=1)
+        out[gls.RATE] += ratio(model.seen @ change, exposure)
+        out[gls.ERROR] = np.sqrt(out[gls.ERROR] ** 2 + ratio(photons, exposure**2))
         return out
 
     out, whole = fit(pixels), _bridged(ramps, block, which, pixels)

@@ -1,9 +1,10 @@
 """All that the search for jumps and the fit need to know of an exposure's light."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.mixtures import CurveMap
 from ..light.survey import Survey
 from .model import Model
 
@@ -15,6 +16,7 @@ class Plan:
     All of it is for the intervals between the ``reads``, of which some pixel has ``seen`` some.
     The reads left out have the flags ``lost``. A ``constant`` plan asks for the steady-light
     rates, and uses the model for the jumps alone. The curves of a ``given`` one are the user's.
+    Rates that are no averages over the exposure are fitted with the ``normalized`` curves.
     """
 
     survey: Survey
@@ -25,3 +27,13 @@ class Plan:
     lost: int = 0
     constant: bool = False
     given: bool = False
+    normalized: CurveMap | None = None
+
+    @property
+    def for_rates(self) -> Model:
+        """The model that the rates are fitted with."""
+        model = self.model
+        if self.constant:
+            steady = CurveMap.uniform(self.excess.shape, np.ones(len(model.seen)), None)
+            return Model(steady, model.timing, model.seen)
+        return model if self.normalized is None else replace(model, curves=self.normalized)
