@@ -1,6 +1,8 @@
 import atexit
 import shutil
+import sys
 import tempfile
+from pathlib import Path
 
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 
@@ -10,6 +12,9 @@ project = "astro_sutr"
 author = "The astro_sutr developers"
 copyright = f"2026, {author}"
 version = release = __version__
+
+sys.path.insert(0, str(Path(__file__).parent))
+extensions = [*extensions, "check_table"]  # noqa: F405
 
 exclude_patterns = ["_build"]
 intersphinx_mapping |= {  # noqa: F405

@@ -93,12 +93,27 @@ def write_apz(path, reads, header=APOGEE, per_read=None, packed=True, checksum=F
 
 
 def reduce(cube, traces=None, **options):
-    """Run ramp_process, and check that the doubts it keeps are those it warns of."""
+    """Run ramp_process, and check that it keeps each warning that it raises, with its code."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sutr.SutrWarning)
         result = sutr.ramp_process(cube, traces, **options)
     assert {str(warning.message) for warning in caught} <= set(result.warnings)
+    failed = result.checks[~result.checks["passed"]]
+    assert list(failed["message"]) == result.warnings
+    assert {warning.message.code for warning in caught} <= set(failed["code"])
     return result
+
+
+def assert_failed(result, *codes):
+    """Check that these checks failed, in any order, and no others."""
+    checks = result.checks
+    assert set(checks["code"][~checks["passed"]]) == set(codes), checks[~checks["passed"]]
+
+
+def check_of(result, code):
+    """The one row of a result's checks that has this code."""
+    (row,) = result.checks[result.checks["code"] == code]
+    return row
 
 
 def assert_doubts(result, *words):

@@ -12,8 +12,8 @@ from ..core.cube import RampCube
 from ..core.persistence import Persistence
 from ..io.exposures import Job
 from ..io.reading import SeveralIntegrations
+from ..support.checks import silence
 from ..support.config import conf
-from ..support.doubts import silence
 from ..support.exceptions import SutrError
 
 NEGLIGIBLE = 0.002 * u.electron / u.s  # a tenth of a long exposure's error

@@ -20,4 +20,5 @@ def row_for(job: Job, status: str, message: str = "", integration: int = 0) -> R
         "status": status,
         **results,
         "message": message,
+        "failed_checks": "",
     }

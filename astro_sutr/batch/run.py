@@ -14,7 +14,9 @@ from ..io.files import atomic, partial_pattern
 from ..io.instruments import table as instruments
 from ..steps.process import ramp_process
 from ..support import arguments
+from ..support.checks import valid_limits
 from ..support.checksums import hash_ahead
+from ..support.codes import OTHER
 from ..support.config import conf
 from ..support.exceptions import SutrError
 from ..support.paths import is_template, local
@@ -52,6 +54,9 @@ def _earlier_rows(path: pathlib.Path) -> list[Row]:
         return []
     try:
         table = Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv").filled("")
+        if "failed_checks" not in table.colnames:  # An older release's warnings have no codes.
+            warned = [row["status"] != "failed" and row["message"] for row in table]
+            table["failed_checks"] = [OTHER if one else "" for one in warned]
         return [{key: row[key] for key in row_for(Job(("",), ""), "")} for row in table]
     except (KeyError, TypeError, ValueError):
         raise SutrError(f"{text(path)}: this is not a summary of ours; move it away.") from None
@@ -152,12 +157,14 @@ def reduce_files(
     summary : `~astropy.table.Table`
         A row for each exposure: ``input``, ``integration``, ``status`` ("reduced",
         "skipped" or "failed"), ``archive``, ``model``, ``variability``, ``chi2`` (the
-        median over its expected value) and ``message`` (the error, or any warnings).
+        median over its expected value), ``message`` (the error, or any warnings) and
+        ``failed_checks`` (the warnings' codes, with commas between them).
     """
     from tqdm.auto import tqdm
 
     signature = inspect.signature(ramp_process)
     signature.bind(None, None, **options)
+    options["limits"] = valid_limits("limits", options.get("limits"))
     for name, parameter in signature.parameters.items():  # Spelling out a default changes nothing.
         if (
             type(options.get(name)) is type(parameter.default)

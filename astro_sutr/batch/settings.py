@@ -26,7 +26,7 @@ from ..support.exceptions import SutrError
 from ..support.paths import FIELD, examples, is_template, local
 from ..support.provenance import describe, text
 
-_WORDS = "model", "normalize", "instrument", "unit", "meta", "add_keyword"
+_WORDS = "model", "normalize", "instrument", "unit", "meta", "add_keyword", "limits"
 
 
 def _paths(value: Any, change: Callable[[Any], Any]) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.cube import RampCube
-from ..core.reduction import Reduction, compacted, spectrum_arrays_of
+from ..core.reduction import Reduction, add_checks, checks_of, compacted
 from ..io.archive.files import recorded_inputs
 from ..io.export import ap2d, reduction, spectra
 from ..io.exposures import Job
@@ -19,10 +19,12 @@ from ..io.instruments.apogee_calibrations import chip_by_name
 from ..steps.corrections.options import Options
 from ..steps.exposure import Exposure
 from ..steps.sky import net_arrays
+from ..support import checktable
 from ..support.arguments import is_path
+from ..support.checks import warn
 from ..support.checksums import file_checksum
-from ..support.doubts import doubt, note_doubts
-from ..support.exceptions import SutrError
+from ..support.codes import OTHER
+from ..support.exceptions import SutrError, SutrWarning
 from ..support.provenance import text
 from .history import Taken, start_of, still_glowing
 from .overlap import WORTHWHILE, Overlap
@@ -91,7 +93,7 @@ class Task:
             parts.append([one.name for one in earlier])
         self.fingerprint = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
         self.exposure: Exposure | None = None
-        self._heard: list[str] = []
+        self._heard: list[checktable.Row] = []
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -99,7 +101,9 @@ class Task:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield
-        self._heard += [text(warning.message) for warning in caught]
+        for warning in (one.message for one in caught):
+            code = warning.code if isinstance(warning, SutrWarning) else OTHER
+            self._heard.append(checktable.failure(text(warning), code))
 
     def begin(self) -> None:
         """Read and calibrate the exposure, and measure its sources."""
@@ -112,10 +116,11 @@ class Task:
         with self.listening():
             result = exposure.finish(self.options.get("add_keyword", True))
             if self.undated:
-                doubt("The exposure has no date, so no persistence was subtracted.")
-        result.warnings = list(dict.fromkeys([*result.warnings, *self._heard]))
-        for header in (result.image.meta, getattr(spectrum_arrays_of(result), "header", {})):
-            note_doubts(header, result.warnings)
+                warn(
+                    "persistence_undated",
+                    "The exposure has no date, so no persistence was subtracted.",
+                )
+        add_checks(result, self._heard)
         result.provenance.update(fingerprint=self.fingerprint, warnings=list(result.warnings))
         return result
 
@@ -154,8 +159,10 @@ class Task:
         if result.provenance.get("fingerprint") == self.fingerprint:
             self._export(result, fresh)
             status = "reduced" if fresh else "skipped"
-            message = " ".join(dict.fromkeys([*result.warnings, *self._heard]))
+            failed = checktable.failures(checktable.merged(checks_of(result) + self._heard))
+            message = " ".join(one.message for one in failed)
         else:
+            failed = []
             status, message = (
                 "failed",
                 (
@@ -168,6 +175,7 @@ class Task:
             "model": result.model,
             "variability": result.image.meta.get("SUTRVAR", np.nan),
             "chi2": result.image.meta.get("SUTRCHI2", np.nan),
+            "failed_checks": ",".join(dict.fromkeys(one.code for one in failed)),
         }
         if fresh and overlap is not None:
             stored = compacted(result) if settings.compact else result

@@ -26,6 +26,7 @@ from .options import (
     existing,
     exposure_options,
     frame_options,
+    limits_of,
     output_folder,
     reading_options,
     refuse_early,
@@ -130,7 +131,7 @@ def reduce(args: Namespace) -> int:
             flush=True,
         )
         if row["message"]:
-            report("warning", f"{archive}: {row['message']}")
+            report("warning", f"{archive}: {row['message']} [{row['failed_checks']}]")
 
     files = {
         name: existing(f"--{name}", getattr(args, name))
@@ -148,6 +149,7 @@ def reduce(args: Namespace) -> int:
             read_options=reading,
             client=args.scheduler,
             report=ended,
+            limits=limits_of(args),
             flat=flats[0] if len(flats) == 1 else flats or None,
             **processing,
         )

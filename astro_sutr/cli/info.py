@@ -12,7 +12,7 @@ from ..core.cube import RampCube, state_of
 from ..core.detector import Detector
 from ..core.flags import Flag
 from ..core.image import RateImage
-from ..core.reduction import Reduction
+from ..core.reduction import Reduction, checks_of
 from ..core.traces import Traces
 from ..io.archive.files import read_archive
 from ..io.calibrations import product_of
@@ -22,6 +22,7 @@ from ..io.files import kind_of
 from ..io.fits.containers import expand
 from ..io.fits.keywords import MissingTime
 from ..io.reading import SeveralIntegrations
+from ..support.checktable import failures
 from ..support.config import conf
 from ..support.exceptions import SutrError
 from ..support.provenance import logged_steps
@@ -71,7 +72,10 @@ def _reduction(result: Reduction) -> list[str]:
     lines += [
         f"input: {item['name']} (SHA-256 {item['sha256']})" for item in record.get("inputs", [])
     ]
-    lines += [f"warning: {message}" for message in result.warnings]
+    rows = checks_of(result)
+    if passed := [row.code for row in rows if row.passed]:
+        lines.append(f"checks passed: {', '.join(passed)}")
+    lines += [f"warning: {row.message} [{row.code}]" for row in failures(rows)]
     return [
         *lines,
         f"made {record.get('created')} by astro_sutr {version}",

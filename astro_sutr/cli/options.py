@@ -14,6 +14,7 @@ import astropy.units as u
 from ..io.files import atomic, kind_of, refuse_existing
 from ..io.instruments.table import register_instrument
 from ..support import arguments, units
+from ..support.checks import valid_limits
 from ..support.config import conf
 from ..support.exceptions import SutrError
 from ..support.paths import examples
@@ -50,6 +51,20 @@ def _linearity(args: Namespace) -> dict[str, Any] | None:
     if isinstance(bias, str) and bias != "extrapolate":
         existing("--bias", bias)
     return {"coefficients": coefficients, "bias": bias}
+
+
+def limits_of(args: Namespace) -> dict[str, float] | None:
+    """Return the limits that ``--limit`` sets, by code."""
+    limits = {}
+    for word in args.limit or []:
+        code, _, value = word.partition("=")
+        try:
+            limits[code.strip()] = float(value)
+        except ValueError:
+            raise SutrError(
+                f"--limit is {word!r}; give CODE=VALUE with a number, such as saturated_share=0.3."
+            ) from None
+    return valid_limits("--limit", limits)
 
 
 @contextmanager

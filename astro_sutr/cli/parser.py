@@ -192,6 +192,12 @@ def build_parsers() -> dict[str, argparse.ArgumentParser]:
         action="store_false",
         help="leave the persistence that --detector predicts",
     )
+    add(
+        "--limit",
+        action="append",
+        metavar="CODE=VALUE",
+        help="limit of a check, such as saturated_share=0.3; give it again for others",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     _add_fiber_options(sub)
     _add_exposure_options(sub)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
-from astropy.table import QTable
+from astropy.table import QTable, Table
 
 from ..solvers.light.plan import Photometry
-from ..support import arguments, stored
+from ..support import arguments, checktable, stored
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, logged_steps, stamp, text
 from ..support.types import Duration, Meta, Numbers, Path
@@ -47,9 +47,12 @@ class Reduction:
         Plain data on how the result came about. By default, the steps in the
         image's log, the package versions and the time.
     warnings : list of str, optional
-        Every doubt about the result, with its likely cause. A sound one has none.
+        A sentence for each check that failed, with the likely cause. A sound result has none.
     photometry : object, optional
         `Illumination.photometry`, which `light_curves` and the ranges of `mid_times` need.
+    checks : `~astropy.table.Table`, optional
+        The checks that were made, with the columns of `checks`. The message of each that failed
+        joins the ``warnings``.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Reduction:
         provenance: Meta | None = None,
         warnings: Sequence[str] = (),
         photometry: Photometry | None = None,
+        checks: Table | None = None,
     ) -> None:
         self.image = arguments.stored("image", image, RateImage)
         self.bvectors = arguments.listed("bvectors", bvectors, BVector)
@@ -83,6 +87,9 @@ class Reduction:
         if not isinstance(warnings, str | list | tuple):
             warnings = arguments.listed("warnings", warnings, str)
         self.warnings = [warnings] if isinstance(warnings, str) else list(map(text, warnings))
+        self._checks = () if checks is None else tuple(checktable.from_table("checks", checks))
+        failed = dict.fromkeys(row.message for row in checktable.failures(self._checks))
+        self.warnings += [message for message in failed if message not in self.warnings]
         self.photometry = (
             None if photometry is None else arguments.instance("photometry", photometry, Photometry)
         )
@@ -109,6 +116,16 @@ class Reduction:
         if isinstance(self._spectra, SpectrumArrays):
             self._spectra = self._spectra.to_list()
         return self._spectra
+
+    @property
+    def checks(self) -> QTable:
+        """A new `~astropy.table.QTable` with a row for every check that was made.
+
+        Its columns are ``code``, ``value``, ``limit``, ``passed`` and ``message``; a value or a
+        limit is NaN where the check has none. The messages of the rows that failed are the
+        ``warnings``, and follow any edit of that list. See :doc:`/checks`.
+        """
+        return checktable.to_table(checks_of(self))
 
     @property
     def model(self) -> str:
@@ -186,7 +203,7 @@ class Reduction:
         return lightcurves.light_curves(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"photometry": None} | state)
+        vars(self).update({"photometry": None, "warnings": [], "_checks": ()} | state)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_spectra": spectrum_arrays_of(self)}  # A Spectrum does not pickle.
@@ -260,6 +277,24 @@ def compacted(result: Reduction) -> Reduction:
         flux, error = (one.astype(np.float32) for one in (arrays.flux, arrays.error))
         vars(new)["_spectra"] = replace(arrays, flux=flux, error=error)
     return new
+
+
+def checks_of(result: Reduction) -> list[checktable.Row]:
+    """Return the rows of a reduction's checks, in which the failures are its warnings."""
+    warnings = list(map(text, result.warnings))
+    rows = [row for row in vars(result)["_checks"] if row.passed or row.message in warnings]
+    known = {row.message for row in checktable.failures(rows)}
+    return rows + [checktable.failure(message) for message in warnings if message not in known]
+
+
+def add_checks(result: Reduction, rows: Sequence[checktable.Row]) -> None:
+    """Add to a reduction's checks, and so to its warnings and its headers."""
+    rows = checktable.merged([*checks_of(result), *rows])
+    vars(result)["_checks"] = tuple(rows)
+    result.warnings = [row.message for row in checktable.failures(rows)]
+    for header in (result.image.meta, getattr(spectrum_arrays_of(result), "header", None)):
+        if header is not None:
+            checktable.to_header(header, rows)
 
 
 def spectrum_arrays_of(result: Reduction) -> SpectrumArrays | None:

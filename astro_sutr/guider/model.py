@@ -8,7 +8,7 @@ import numpy as np
 from ..core.bvector import BVector, trusted
 from ..core.cube import RampCube
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import check
 from ..support.exceptions import SutrError
 from ..support.types import (
     Measured,
@@ -17,7 +17,6 @@ from ..support.types import (
 )
 from .tables import read_guider
 
-COVERED = 0.75  # of the exposure; beyond its frames a guider says little
 MARGIN = 5  # frames on either side, to judge how much the light wanders
 FAINTEST = 0.1  # of the brightest frame; below it, errors stop shrinking with the light
 
@@ -133,8 +132,8 @@ def guider_bvector(
     span = f"the guider's frames run from {times[0]:.0f} to {times[-1]:.0f} s after the reset"
     if np.abs(times - (start + end) / 2).min() > end - start:
         raise SutrError(f"{span}, and none is near the reads; check the date and the time zone.")
-    if min(times[-1], end) - max(times[0], start) < COVERED * (end - start):
-        doubt(f"The reads run from {start:.0f} to {end:.0f} s, but {span}.")
+    covered = (min(times[-1], end) - max(times[0], start)) / (end - start)
+    check("guider_coverage", covered, f"The reads run from {start:.0f} to {end:.0f} s, but {span}.")
     near = slice(
         max(np.searchsorted(times, start) - MARGIN, 0), np.searchsorted(times, end) + MARGIN
     )

@@ -14,7 +14,7 @@ from ..io.tables import text
 from ..io.tables.columns import BRACKETS, cells_of, converted, find, read_table, simple
 from ..support import arguments, units
 from ..support.arguments import is_path
-from ..support.doubts import doubt
+from ..support.checks import warn
 from ..support.exceptions import SutrError, SutrUnitsError
 from ..support.timescales import SCALES, on_scale, scale_named
 from ..support.types import (
@@ -97,7 +97,10 @@ def _standard(
             f"no {' or '.join(absent)} column among {names}; pass its name as {absent[0]}=."
         )
     if absent:
-        doubt(f"The guider table has no {absent[0]} column among {names}; taking it as steady.")
+        warn(
+            "guider_column",
+            f"The guider table has no {absent[0]} column among {names}; taking it as steady.",
+        )
 
     values = {}
     for role, k in found.items():
@@ -136,7 +139,11 @@ def _standard(
     rows = rows[np.isfinite(rows).all(axis=1)]
     possible = np.all(rows >= 0, axis=1) & ((rows[:, -1] > 0) | ("fwhm" not in found))
     if not possible.all():
-        doubt(f"Left out {np.sum(~possible)} guider rows with a negative value or no width.")
+        warn(
+            "guider_rows",
+            f"Left out {np.sum(~possible)} guider rows with a negative value or no width.",
+            np.sum(~possible),
+        )
     rows = np.unique(rows[possible], axis=0)
     if len(rows) < 2:
         raise SutrError(f"it has {len(rows)} complete rows; a light curve needs two or more.")

@@ -7,8 +7,8 @@ from typing import Any
 from astropy import log
 
 from ..core.cube import CALIBRATIONS, RampCube, held, rebuilt, state_of
-from ..support import arguments
-from ..support.doubts import collecting
+from ..support import arguments, checktable
+from ..support.checks import collecting
 from ..support.exceptions import SutrError
 from ..support.paths import local
 from ..support.provenance import describe, file_record, log_step
@@ -117,7 +117,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 def read_ramp(source: Any, **options: Any) -> RampCube:
     """Read a cube from any of its formats; see `RampCube.read`."""
     given, paths = _given(options), expand(source)
-    with naming(paths[0]), collecting() as doubts:
+    with naming(paths[0]), collecting() as rows:
         cube = _open(paths, given)
         cube = rebuilt(cube, wcs=given.get("wcs", cube.wcs))
         state = state_of(cube)
@@ -137,8 +137,9 @@ def read_ramp(source: Any, **options: Any) -> RampCube:
         cube.start = given.get("start", cube.start)
         cube.meta.update(given.get("meta", {}))
     first, *rest = state.inputs
-    if doubts:  # They are doubts about any reduction of it too.
-        state.inputs = (first | {"warnings": first.get("warnings", []) + doubts}, *rest)
+    if checktable.failures(rows):  # They hold for any reduction of it too.
+        rows = checktable.merged(checktable.from_record(first) + rows)
+        state.inputs = (first | checktable.to_record(rows), *rest)
     files = [
         {key: one[key] for key in ("role", "path", "sha256")} for one in state.inputs[earlier:]
     ]

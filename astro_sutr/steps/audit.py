@@ -1,4 +1,4 @@
-"""The checks that every reduction makes on itself. Each doubt names its likely cause."""
+"""The checks that every reduction makes on itself. Each warning names its likely cause."""
 
 import numpy as np
 
@@ -7,43 +7,43 @@ from ..core.illumination import Illumination, plan_of
 from ..core.image import RateImage
 from ..solvers.base import robust
 from ..solvers.base.robust import some_of
+from ..solvers.detector.offsets import Offsets
 from ..solvers.light.bins import SUPPORT_PART
 from ..solvers.light.plan import Plan
-from ..support.doubts import doubt
+from ..support.checks import check, limit, warn_if
 from .diagnostics import chi2_ratio
 
 FEWEST_PIXELS = 100  # for a share of them to mean anything
 SAMPLE = 500_000  # pixels
 LIT, FAINT = 5.0, 2.0  # sigma
 TELLING = 0.1  # the share of pixels that must follow their curves, to judge the rest by
-FLUX_TOLERANCE, FLUX_SIGMA = 0.005, 5.0
-USUAL_JUMPS = FLUX_TOLERANCE  # of the pixels: fewer cannot take that much of the light
-CHI2_RANGE = 0.6, 1.6
+FLUX_SIGMA = 5.0
+USUAL_JUMPS = 0.005  # of the pixels: fewer cannot take that much of the light
 CALCULATED = 0.02  # Next to no scatter at all means a calculated ramp, not a wrong noise.
 FEWEST_DOF = 2000
 LEAST_SUPPORT = 8  # pixels behind a curve that is applied
-MOST_UNMODELED = 0.05  # of the light
-MOST_JUMPS, JUMP_RATE = 0.03, 1e-4  # the share of pixels, and more per second as in space
-MOST_FREE = 0.03  # of the light in an interval
-MOST_JITTER = 0.5  # of the read noise
+JUMP_RATE = 1e-4  # the share of pixels that are hit in a second, as in space
 
 _SHARES = {
     Flag.SATURATED: (
-        0.1,
+        "saturated_share",
         "are saturated or beside a full pixel, and have rates from their early reads alone. The "
         "exposure may be too long, or the saturation level too low or in the wrong unit.",
     ),
     Flag.MASKED: (
-        0.5,
+        "masked_share",
         "are masked in some or all reads. In a mask, True or not zero must mean bad; and reads at "
         "the converter's floor are masked.",
     ),
     Flag.BAD_CALIBRATION: (
-        0.1,
+        "bad_calibration_share",
         "have a calibration that makes no sense. Check the maps of gain, noise, dark and "
         "linearity.",
     ),
-    Flag.NO_DATA: (0.5, "have no rate. Check the mask, the saturation level and the gain."),
+    Flag.NO_DATA: (
+        "no_data_share",
+        "have no rate. Check the mask, the saturation level and the gain.",
+    ),
 }
 
 EXCESS_FACTOR, EXCESS_SIGMA, EXCESS_COUNT = 3, 4, 3  # of jumps on lit pixels, beyond chance
@@ -69,59 +69,70 @@ class _Pixels:
 
 
 def _check_flags(pixels: _Pixels, time: float, unseen: bool) -> None:
-    for flag, (most, meaning) in _SHARES.items():
-        share = pixels.flagged(flag).mean()
-        if share > most and not (flag == Flag.MASKED and unseen):
-            doubt(f"{share:.0%} of the pixels {meaning}")
-    if (share := pixels.flagged(Flag.JUMP).mean()) > MOST_JUMPS + JUMP_RATE * time:
-        doubt(
-            f"{share:.0%} of the pixels are flagged as hit, more than cosmic rays explain. The "
-            "read noise may be understated, or light may have been removed; compare with "
-            "jumps=False."
-        )
-    if pixels.flagged(Flag.BAD_READ).mean() > 0.5:
-        doubt("Some reads are corrupt or repeated, and were left out. Check the electronics.")
-    if pixels.flagged(Flag.FLASH).mean() > 0.5:
-        doubt(
-            "All pixels gained the same extra charge at once, as from a flash or a step in the "
-            "bias. Those intervals were left out."
-        )
+    for flag, (code, meaning) in _SHARES.items():
+        if not (flag == Flag.MASKED and unseen):  # A lost read masks every pixel.
+            share = pixels.flagged(flag).mean()
+            check(code, share, f"{share:.0%} of the pixels {meaning}")
+    share = pixels.flagged(Flag.JUMP).mean()
+    check(
+        "jump_share",
+        share,
+        f"{share:.0%} of the pixels are flagged as hit, more than cosmic rays explain. The read "
+        "noise may be understated, or light may have been removed; compare with jumps=False.",
+        default=limit("jump_share") + JUMP_RATE * time,
+    )
+    share = pixels.flagged(Flag.BAD_READ).mean()
+    warn_if(
+        "bad_reads",
+        share > 0.5,
+        "Some reads are corrupt or repeated, and were left out. Check the electronics.",
+        share,
+    )
+    share = pixels.flagged(Flag.FLASH).mean()
+    warn_if(
+        "flash",
+        share > 0.5,
+        "All pixels gained the same extra charge at once, as from a flash or a step in the bias. "
+        "Those intervals were left out.",
+        share,
+    )
 
 
 def _check_unmodeled(pixels: _Pixels) -> None:
     light = pixels.rate - pixels.background
     lit = light > LIT * pixels.noise
-    if (poor := lit & pixels.flagged(Flag.POOR_FIT)).sum() < LEAST_SUPPORT:
-        return
-    if (share := light[poor].sum() / light[lit].sum()) > MOST_UNMODELED:
-        doubt(
-            f"{share:.0%} of the sources' light is in pixels that follow no light curve, as in a "
-            "scan or for a moving or variable target. Their rates are last read minus first "
-            "(POOR_FIT), b does not describe them, and small hits there go unnoticed."
-        )
+    poor = lit & pixels.flagged(Flag.POOR_FIT)
+    share = light[poor].sum() / light[lit].sum() if poor.any() else 0.0
+    check(
+        "unmodeled_light",
+        share,
+        f"{share:.0%} of the sources' light is in pixels that follow no light curve, as in a "
+        "scan or for a moving or variable target. Their rates are last read minus first "
+        "(POOR_FIT), b does not describe them, and small hits there go unnoticed.",
+        significant=poor.sum() >= LEAST_SUPPORT,
+    )
 
 
 def _check_flux(pixels: _Pixels) -> None:
-    """Compare the lit pixels with their last read minus their first."""
+    """Compare the sources' pixels, and then all lit ones, with their last read minus first."""
     known, hit = np.isfinite(pixels.plain + pixels.rate), pixels.flagged(Flag.JUMP)
     lit, change = pixels.rate > LIT * pixels.error, pixels.rate - pixels.plain
     source = pixels.rate - pixels.background > LIT * pixels.noise
     for where, light in ((source, pixels.plain - pixels.background), (lit, pixels.plain)):
         off, total = change[known & where & ~hit], light[known & where & ~hit].sum()
-        if (
-            abs(off.sum()) > max(FLUX_TOLERANCE * total, FLUX_SIGMA * np.sqrt(off @ off))
-            and total > 0
+        if total > 0 and not check(
+            "flux_difference",
+            abs(off.sum()) / total,
+            f"The lit pixels' rates differ by {off.sum() / total:+.1%} from last read minus "
+            "first. The light may have changed in a way that the curves miss, or the first or "
+            "last read may be offset; see drop= and correct_linearity.",
+            significant=abs(off.sum()) > FLUX_SIGMA * np.sqrt(off @ off),
         ):
-            doubt(
-                f"The lit pixels' rates differ by {off.sum() / total:+.1%} from last read minus "
-                "first. The light may have changed in a way that the curves miss, or the first "
-                "or last read may be offset; see drop= and correct_linearity."
-            )
-            break
+            return
 
 
 def _check_removed(pixels: _Pixels, loose: bool) -> None:
-    """Doubt jumps that took much light, if they favor the pixels that have light."""
+    """Check how much light the jumps took, if they favor the pixels that have light."""
     known = np.isfinite(pixels.plain + pixels.rate)
     hit, light = pixels.flagged(Flag.JUMP) & known, pixels.rate - pixels.background
     bright = light > LIT * pixels.noise
@@ -132,33 +143,35 @@ def _check_removed(pixels: _Pixels, loose: bool) -> None:
     # Without pixels that follow their curves, nothing shows how many hits to expect.
     if loose and pixels.rigid.mean() < TELLING and hit.mean() > USUAL_JUMPS:
         suspects.append((known, pixels.plain))
+    share, margin = 0.0, LOOSE_COUNT if loose else EXCESS_COUNT
     for where, charge in suspects:
         where = where & known
         expected = np.sum(hit & ~where) / (np.sum(known & ~where) + 1) * where.sum()
         removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), charge[where].sum()
-        if (
-            np.sum(where & hit)
-            > EXCESS_FACTOR * expected
-            + EXCESS_SIGMA * np.sqrt(expected)
-            + (LOOSE_COUNT if loose else EXCESS_COUNT)
-            and removed > FLUX_TOLERANCE * total > 0
-        ):
-            doubt(
-                f"Jumps took {removed / total:.1%} of the lit pixels' charge, and other pixels do "
-                "not show that cosmic rays explain them. They may be flares; compare with "
-                "jumps=False."
-            )
-            return
+        most = EXCESS_FACTOR * expected + EXCESS_SIGMA * np.sqrt(expected) + margin
+        if np.sum(where & hit) > most and total > 0:
+            share = max(share, removed / total)
+        if share > limit("jump_light"):
+            break
+    check(
+        "jump_light",
+        share,
+        f"Jumps took {share:.1%} of the lit pixels' charge, and other pixels do not show that "
+        "cosmic rays explain them. They may be flares; compare with jumps=False.",
+    )
 
 
 def _check_noise(pixels: _Pixels, image: RateImage, biased: bool) -> None:
-    """Record the typical chi-squared, and doubt errors or signs that look wrong."""
+    """Record the typical chi-squared, and check it and the rates' signs."""
     significance = pixels.rate / pixels.error
-    if np.sum(significance < -CLEAR) > FEWEST_PIXELS + OUTNUMBERED * np.sum(significance > CLEAR):
-        doubt(
-            "Most rates are negative. If the reads are stored newest first, or counts fall with "
-            "light, read the file with newest_first=True or falling=True."
-        )
+    negative = significance < -CLEAR
+    warn_if(
+        "negative_rates",
+        negative.sum() > FEWEST_PIXELS + OUTNUMBERED * np.sum(significance > CLEAR),
+        "Most rates are negative. If the reads are stored newest first, or counts fall with "
+        "light, read the file with newest_first=True or falling=True.",
+        negative.mean(),
+    )
     modeled = ~pixels.flagged(Flag.POOR_FIT)
     use = np.flatnonzero(modeled | (modeled.mean() < TELLING))
     use = use[:: len(use) // robust.SAMPLE + 1]
@@ -166,27 +179,28 @@ def _check_noise(pixels: _Pixels, image: RateImage, biased: bool) -> None:
     if np.isnan(ratio):
         return
     image.meta["SUTRCHI2"] = round(ratio, 4)
-    # Where the fit allows for a departure, its wide priors lower chi-squared.
-    low, high = (
-        pixels.rigid.mean() > 0.5 and CALCULATED < ratio < CHI2_RANGE[0],
-        ratio > CHI2_RANGE[1] and not biased,
+    message = (
+        f"The median pixel's chi2 is {ratio:.2f} times what its noise predicts, so the errors "
+        "are wrong. Check the gain and the single-read noise; read_noise='measure' finds it."
     )
-    if pixels.dof[use].sum() > FEWEST_DOF and (low or high):
-        doubt(
-            f"The median pixel's chi2 is {ratio:.2f} times what its noise predicts, so the errors "
-            "are wrong. Check the gain and the single-read noise; read_noise='measure' finds it."
+    enough = pixels.dof[use].sum() > FEWEST_DOF
+    # Where the fit allows for a departure, its wide priors lower chi-squared.
+    rigid = pixels.rigid.mean() > 0.5
+    check("chi2_low", ratio, message, significant=enough and rigid and ratio > CALCULATED)
+    check("chi2_high", ratio, message, significant=enough and not biased)
+
+
+def _check_curves(light: Illumination, durations: np.ndarray, pixels: int) -> None:
+    unseen, whole = light.bvectors[0].meta.get("unseen", []), durations.sum()
+    seen = whole - durations[unseen].sum()
+    if seen > 0:
+        warn_if(
+            "unseen_intervals",
+            unseen,
+            f"No pixel saw intervals {unseen}, which are masked, corrupt, saturated or flashed. "
+            f"The rates are averages over the other {seen:.4g} of {whole:.4g} s.",
+            1 - seen / whole,
         )
-
-
-def _check_curves(light: Illumination, plan: Plan, durations: np.ndarray, pixels: int) -> None:
-    if unseen := light.bvectors[0].meta.get("unseen"):
-        seen = durations.sum() - durations[unseen].sum()
-        if seen > 0:
-            doubt(
-                f"No pixel saw intervals {unseen}, which are masked, corrupt, saturated or "
-                f"flashed. The rates are averages over the other {seen:.4g} of "
-                f"{durations.sum():.4g} s."
-            )
     thin = [
         k
         for k, (b, used) in enumerate(zip(light.bvectors, light.applied, strict=True))
@@ -194,61 +208,79 @@ def _check_curves(light: Illumination, plan: Plan, durations: np.ndarray, pixels
         and b.meta["measured"]
         and b.meta["pixels"] < min(LEAST_SUPPORT, pixels / SUPPORT_PART)
     ]
-    if thin:
-        doubt(
-            f"Curves {thin} rest on fewer than {LEAST_SUPPORT} pixels, so a bad pixel could have "
-            "set them. The source may be very small, or mostly saturated or masked."
-        )
-    if plan.departure.like_noise or plan.departure.free.sum() > MOST_FREE * durations.sum():
-        doubt(
-            "The lit pixels scatter about their curves from read to read, each in "
-            "its own way, so their rates are near last read minus first and small hits go "
-            "unnoticed. If the light did not do that, the gain or read noise is understated and "
-            "errors are wrong."
-        )
+    warn_if(
+        "curve_support",
+        thin,
+        f"Curves {thin} rest on fewer than {LEAST_SUPPORT} pixels, so a bad pixel could have set "
+        "them. The source may be very small, or mostly saturated or masked.",
+        len(thin),
+    )
 
 
-def _check_offsets(plan: Plan, read_noise: float) -> None:
-    offsets = plan.survey.events.offsets
+def _check_scatter(share: float) -> None:
+    check(
+        "pixel_scatter",
+        share,
+        "The lit pixels scatter about their curves from read to read, each in its own way, so "
+        "their rates are near last read minus first and small hits go unnoticed. If the light "
+        "did not do that, the gain or read noise is understated and errors are wrong.",
+    )
+
+
+def _check_offsets(offsets: Offsets, read_noise: float) -> None:
     start = f"All pixels share a decay of {offsets.decay:.0f} electrons, as after a reset. "
-    if offsets.kept:
-        doubt(
-            start + "It lasts too long to be told from the signal, and is included in the rates; "
-            "subtract a dark ramp to remove it."
-        )
-    elif not offsets.certain:
-        doubt(
-            start + "It was subtracted. If the light really changed so, the rates lack it; "
-            "drop= leaves out the first reads instead."
-        )
-    if offsets.jitter > MOST_JITTER * read_noise:
-        doubt(
-            f"The bias of all pixels moves by {offsets.jitter:.0f} electrons from read to read. "
-            "That was subtracted, but each output may have its own; see subtract_reference."
-        )
+    warn_if(
+        "decay_kept",
+        offsets.kept,
+        start + "It lasts too long to be told from the signal, and is included in the rates; "
+        "subtract a dark ramp to remove it.",
+        offsets.decay,
+    )
+    warn_if(
+        "decay_uncertain",
+        not (offsets.kept or offsets.certain),
+        start + "It was subtracted. If the light really changed so, the rates lack it; "
+        "drop= leaves out the first reads instead.",
+        offsets.decay,
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # The reads may have no noise.
+        jitter = np.divide(offsets.jitter, read_noise)
+    check(
+        "bias_jitter",
+        jitter,
+        f"The bias of all pixels moves by {offsets.jitter:.0f} electrons from read to read. "
+        "That was subtracted, but each output may have its own; see subtract_reference.",
+    )
 
 
 def audit(
     image: RateImage, light: Illumination, durations: np.ndarray, read_noise: float, averaged: bool
 ) -> None:
-    """Raise every doubt about a fitted image, and note its statistics in its metadata.
+    """Make every check of a fitted image, and note its statistics in its metadata.
 
     ``averaged`` says that its rates are averages over the exposure.
     """
     plan = plan_of(light)
     pixels, biased = _Pixels(image, plan), plan.constant and light.variability > 0
-    if plan.departure and not plan.constant:
+    departure, time = plan.departure, float(durations.sum())
+    if departure and not plan.constant:
         image.meta["SUTRFLEX"] = round(1 - float(pixels.rigid.mean()), 4)
     pixels.rigid |= plan.constant
-    if image.mask.all():
-        doubt("No pixel has a rate; check the mask, the saturation level and the gain.")
-    elif image.size >= FEWEST_PIXELS:
-        _check_flags(pixels, float(durations.sum()), bool(plan.lost) or not plan.seen.all())
+    lost = np.count_nonzero(image.mask) / image.size
+    warn_if(
+        "no_rates",
+        lost == 1,
+        "No pixel has a rate; check the mask, the saturation level and the gain.",
+        lost,
+    )
+    if lost < 1 and image.size >= FEWEST_PIXELS:
+        _check_flags(pixels, time, bool(plan.lost) or not plan.seen.all())
     _check_noise(pixels, image, biased)
     _check_unmodeled(pixels)
     if averaged and not biased:
         _check_flux(pixels)
-        _check_removed(pixels, plan.departure.loose)
-    _check_curves(light, plan, durations, image.size)
+        _check_removed(pixels, departure.loose)
+    _check_curves(light, durations, image.size)
+    _check_scatter(1.0 if departure.like_noise else departure.free.sum() / time)
     if not plan.constant:
-        _check_offsets(plan, read_noise)
+        _check_offsets(plan.survey.events.offsets, read_noise)

@@ -17,7 +17,7 @@ from ..solvers.calibration import maps, response, transfer, wells
 from ..solvers.calibration import persistence as afterglow
 from ..solvers.detector.offsets import Levels, find_decay
 from ..support import arguments, units
-from ..support.doubts import doubt, silence
+from ..support.checks import silence, warn
 from ..support.exceptions import SutrError
 from ..support.provenance import describe, stamp
 from ..support.types import Meta, Paths
@@ -165,7 +165,7 @@ def _gain(flats: Series, look: _FirstLook, known: dict[str, Any], unknown: dict[
             )
         known["gain"] = usual
         unknown["gain"], unknown["coupling"] = f"{reason} The cubes' own gain is used.", reason
-        doubt(f"The gain was not measured. {unknown['gain']}")
+        warn("gain_unmeasured", f"The gain was not measured. {unknown['gain']}")
         return
     same = np.all(found.gain == found.gain[0])
     known["gain"] = (

@@ -9,11 +9,10 @@ from ..core.bvector import TIME_TOLERANCE, BVector, ChiSquared, matching, series
 from ..solvers.base import curves
 from ..solvers.light.smooth import Process, Series
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import check
 from ..support.working import working
 
 DECLINE_SIGMA = 5.0
-LEAST_DECLINE = 0.002  # A good lamp drifts by less in one exposure.
 SMOOTH = 0.5  # of the variance that a line may leave; more is flicker, not nonlinearity
 LEAST_OVERLAP = 0.5  # of the shorter curve, for two to be of the same light
 
@@ -118,11 +117,13 @@ def warn_of_decline(b: BVector) -> None:
     information = solved @ time
     slope = solved @ (b.value - 1) / information
     steady = np.var(b.value - slope * time) < SMOOTH * np.var(b.value) + np.mean(b.error**2)
-    if slope < -max(DECLINE_SIGMA / np.sqrt(information), LEAST_DECLINE) and steady:
-        doubt(
-            f"b falls steadily, by {-slope:.1%} over this lamp exposure. Uncorrected nonlinearity "
-            "does that; see correct_linearity."
-        )
+    check(
+        "lamp_decline",
+        -slope,
+        f"b falls steadily, by {-slope:.1%} over this lamp exposure. Uncorrected nonlinearity "
+        "does that; see correct_linearity.",
+        significant=steady and -slope > DECLINE_SIGMA / np.sqrt(information),
+    )
 
 
 def _against_mean(scaled: list[BVector], mean: BVector) -> tuple[list[ChiSquared], ChiSquared]:

@@ -15,9 +15,10 @@ from ..core.reduction import Reduction
 from ..core.traces import Traces, inputs_of
 from ..io.calibrations import load_calibration
 from ..solvers.base.robust import median, thinned
-from ..support import arguments
+from ..support import arguments, checktable
+from ..support.checks import collecting, note, using_limits, valid_limits
+from ..support.codes import POLICIES
 from ..support.config import conf
-from ..support.doubts import collecting, note_doubts
 from ..support.provenance import describe, log_step, logged_steps, stamp
 from ..support.types import Keyword, Number, Path
 from ..support.unpacking import unpack
@@ -35,6 +36,7 @@ from .rates import fit_ramp
 from .streams import deferred, ramps_of
 
 _LAMP = re.compile("flat|lamp|quartz", re.IGNORECASE)
+_POLICY = "This limit steers the fit, and raises no warning."
 
 
 def _is_lamp(cube: RampCube, said: bool | None) -> bool:
@@ -72,6 +74,8 @@ def _reduce(
         cube = with_verdict(cube, light, None, None)[0]
     image, spectra = fit_ramp(cube, light, fallback=model != "constant"), None
     image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
+    for code in POLICIES:
+        note(code, light.variability if code == "variability" else np.nan, _POLICY)
     if light.sky is not None:
         image.meta["SUTRSKY"] = round(light.sky.amplitude, 4)
     noise = float(median(thinned(ramps_of(cube).read_var).ravel())) ** 0.5
@@ -109,7 +113,9 @@ class Exposure:
         self.traces = None if traces is None else arguments.stored("traces", traces, Traces)
         last = float(state_of(cube).reads.means[-1])
         self.record = {"history": list(state_of(cube).history), "cube": describe(cube)}
-        with collecting() as self.doubts:
+        self.limits = valid_limits("limits", options.limits)
+        options = replace(options, limits=self.limits)
+        with using_limits(self.limits), collecting() as self.checks:
             cube, self.options = with_detector(cube, options)
             cube = deferred(cube)
             for correction in CORRECTIONS:
@@ -129,19 +135,21 @@ class Exposure:
     def finish(self, add_keyword: Keyword) -> Reduction:
         """Fit the rates and the spectra."""
         traces, inputs = self.traces, state_of(self.measurement.cube).inputs
-        with collecting() as doubts:
+        with using_limits(self.limits), collecting() as rows:
             light, image, spectra = _reduce(self.measurement, traces, self.options, self.flats)
-        earlier = [one for record in inputs for one in record.get("warnings", [])]
-        doubts = list(dict.fromkeys(earlier + self.doubts + doubts))
-        note_doubts(image.meta, doubts)
+        earlier = [row for record in inputs for row in checktable.from_record(record)]
+        rows = checktable.merged(earlier + self.checks + rows)
+        checktable.to_header(image.meta, rows)
         provenance = {
             "inputs": [*inputs, *([] if traces is None else inputs_of(traces))],
             **self.record,
             "steps": logged_steps(image.meta),
             **stamp(),
         }
-        model = self.options.model
-        log_step(image.meta, add_keyword, "ramp_process", model=model, applied=light.model)
+        logged: dict[str, Any] = {"model": self.options.model, "applied": light.model}
+        if self.limits:
+            logged["limits"] = self.limits
+        log_step(image.meta, add_keyword, "ramp_process", **logged)
         if spectra is not None:
             spectra = replace(spectra, header=image.meta.copy())
         return Reduction(
@@ -152,17 +160,17 @@ class Exposure:
             spectra=spectra,
             traces=traces,
             provenance=provenance,
-            warnings=doubts,
             photometry=light.photometry,
+            checks=checktable.to_table(rows),
         )
 
 
 def join(chips: Sequence[Exposure]) -> None:
     """Let the chips of one exposure share their curves, and record that."""
-    with collecting() as doubts:
+    with collecting() as rows:
         share_between([chip.measurement for chip in chips])
     records = [state_of(chip.measurement.cube).inputs for chip in chips]
     names = [next((one["name"] for one in own), f"cubes[{k}]") for k, own in enumerate(records)]
     for chip in chips:
-        chip.doubts += doubts
+        chip.checks += rows
         chip.record["chips"] = names

@@ -17,14 +17,13 @@ from ..kernels import bits
 from ..solvers.base.robust import median, ratio
 from ..solvers.spectra.response import DARKEST, level_of, relative_response, shows_fibers
 from ..support import arguments, units
-from ..support.doubts import doubt, silence
+from ..support.checks import check, silence
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step, logged_steps
 from ..support.unpacking import unpack
 from .fibers import check_traces, good_values, spectrum_arrays
 
 LOST = np.uint8(bits.BAD_CALIBRATION | bits.NO_DATA)
-MOST_LOST = 0.5  # of the pixels; a flat that loses more is of another kind
 
 
 @dataclass(frozen=True)
@@ -106,11 +105,13 @@ def divide_pixels(image: RateImage, flat: Flat) -> None:
         raise SutrError("flat has no light; give an evenly lit image.")
     error = None if flat.error is None else flat.error / level
     lost = _divide(image.data, image.uncertainty.array, flat.values / level, error)
-    if lost.mean() > MOST_LOST:
-        doubt(
-            f"The flat has no light on {lost.mean():.0%} of the pixels, which are now masked. For "
-            "a flat through fibers, give the traces."
-        )
+    share = lost.mean()
+    check(
+        "flat_dark",
+        share,
+        f"The flat has no light on {share:.0%} of the pixels, which are now masked. For a flat "
+        "through fibers, give the traces.",
+    )
     image.mask, image.flags = image.mask | lost, image.flags | lost * LOST
     log_step(image.meta, True, "flat_correct", flat=flat.given, level=level)
 
@@ -127,7 +128,7 @@ def divide_fibers(
     lamp = RateImage(
         values, uncertainty=StdDevUncertainty(error), mask=bad, flags=np.zeros(bad.shape, np.uint8)
     )
-    with silence():  # The exposure has raised any doubt about the traces.
+    with silence():  # The traces were checked on the exposure.
         if pixels is not None and not flat.divided:
             divide_pixels(lamp, replace(pixels, error=None))
         light = spectrum_arrays(lamp, traces, False, **options)[0]

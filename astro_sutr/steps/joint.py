@@ -20,8 +20,8 @@ from ..solvers.base.ramps import Pixels, Ramps
 from ..solvers.base.stream import BYTES_PER_VALUE
 from ..solvers.light import joint
 from ..support import arguments, units
+from ..support.checks import warn
 from ..support.config import conf
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step
 from ..support.types import (
@@ -98,9 +98,10 @@ def _fit(
     a = BVector(background_curve(cube, background), intervals=cube.intervals).normalized().value
     fit, separated = fit_over_background(ramps.gather(where), a, timing, solve)
     if not separated:
-        doubt(
+        warn(
+            "b_diluted",
             "The pixels are too alike in brightness to tell the background from the source, so "
-            "b is diluted by it. Include fainter pixels, or give the background as a rate."
+            "b is diluted by it. Include fainter pixels, or give the background as a rate.",
         )
     return fit
 
@@ -108,15 +109,20 @@ def _fit(
 def _with_prior(b: BVector, prior: BVector) -> BVector:
     weights = shares(b)
     if not b.meta["measured"]:
-        doubt("b cannot be measured from these pixels, so the result is the prior alone.")
+        warn(
+            "prior_only",
+            "b cannot be measured from these pixels, so the result is the prior alone.",
+        )
         return trusted(b, prior.value, prior.covariance, b.meta | {"prior_used": True})
     chi2 = curves.distance(b.value - prior.value, b.covariance + prior.covariance, weights)
     test = ChiSquared(float(chi2), len(b) - 1)
     meta = b.meta | {"prior_chi2": test.chi2, "prior_used": test.probability > curves.SIGNIFICANT}
     if not meta["prior_used"]:
-        doubt(
+        warn(
+            "prior_rejected",
             f"The prior contradicts the data (chi2 {test.chi2:.0f} for {test.dof} degrees of "
-            "freedom), so it was not used. Check its times and errors."
+            "freedom), so it was not used. Check its times and errors.",
+            test.chi2,
         )
         return trusted(b, b.value, b.covariance, meta)
     both = np.array([b.value, prior.value]), np.array([b.covariance, prior.covariance])
@@ -203,21 +209,25 @@ def fit_bvector(
         "chi2": float(fit.chi2[0]),
     }
     b = trusted(cube, *joint.whole_curve(fit, 0, ramps.timing), meta)
-    problem = None
     if not meta["measured"] and prior is None and count > 1:
-        problem = (
+        warn(
+            "b_unmeasured",
             f"b cannot be measured: the {meta['pixels']} usable pixels hold too little light, or "
-            "share too few reads. It is set to 1. Select brighter or more pixels."
+            "share too few reads. It is set to 1. Select brighter or more pixels.",
         )
     elif not meta["converged"]:
-        problem = f"b did not converge in {fit.iterations} iterations; raise max_iterations."
+        warn(
+            "b_unconverged",
+            f"b did not converge in {fit.iterations} iterations; raise max_iterations.",
+            fit.iterations,
+        )
     elif not fit.seen.all():
         gaps = np.flatnonzero(~fit.seen[0]).tolist()
-        problem = (
-            f"b cannot be measured in intervals {gaps}, which have no data; it is interpolated."
+        warn(
+            "b_interpolated",
+            f"b cannot be measured in intervals {gaps}, which have no data; it is interpolated.",
+            len(gaps),
         )
-    if problem:
-        doubt(problem)
     if prior is not None:
         b = _with_prior(b, prior)
     logged = {"where": where, "normalize": normalize, "prior": prior, "background": background}

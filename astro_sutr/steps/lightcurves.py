@@ -11,7 +11,7 @@ from ..core.lightcurves import as_series
 from ..core.reduction import Reduction, spectrum_arrays_of
 from ..solvers.base.robust import MEDIAN_NOISE, median, ratio, spread
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import warn
 from ..support.exceptions import SutrError
 from ..support.types import Path
 
@@ -38,7 +38,10 @@ def _levels(flux: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray
     level, noise = ratio(flux, usual, np.nan), ratio(error, flux, np.nan)
     good = np.where(noise < 1 / DETECTED, level, np.nan)
     if np.isfinite(good).sum(axis=1).min() < FEWEST_STARS:
-        doubt("Too few stars have spectra in all the exposures, so each exposure has mean 1.")
+        warn(
+            "comparison_stars",
+            "Too few stars have spectra in all the exposures, so each exposure has mean 1.",
+        )
         return np.ones(flux.shape), np.zeros(flux.shape)
     level = level / median(good)[:, None]
     # Each star's own median is among its values, and hides some of their scatter.

@@ -22,8 +22,8 @@ from ..solvers.light.skylines import Fibers
 from ..solvers.light.survey import Survey, survey
 from ..solvers.spectra.extraction import Frame
 from ..support import arguments
+from ..support.checks import warn, warn_if
 from ..support.config import conf
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.types import (
     Numbers,
@@ -116,11 +116,14 @@ def measure_light(
     # The light across a lost read is known, though not how it was split.
     reads, lost = ramps.live_reads()
     first_look = survey(ramps := ramps.keep(reads))
-    if len(resets := first_look.events.resets):
-        doubt(
-            f"The counts fall back in intervals {reads[resets].tolist()}, as at a reset. Check "
-            "that the reads are those of one ramp, in order."
-        )
+    resets = first_look.events.resets
+    warn_if(
+        "counts_reset",
+        len(resets),
+        f"The counts fall back in intervals {reads[resets].tolist()}, as at a reset. Check that "
+        "the reads are those of one ramp, in order.",
+        len(resets),
+    )
     ramps = first_look.steadied(ramps)
     found: Light | Measured
     if traces is None:
@@ -142,7 +145,9 @@ def share_between(chips: Sequence[Measurement]) -> None:
         late = 0 if start is None or zero is None else (start - zero).to_value(u.s)
         own = one.ramps.timing.times + late
         if one.count != first.count and not (one.labeled and first.labeled):
-            doubt(f"Chip {k} has other fibers than chip 0, and is measured by itself.")
+            warn(
+                "chip_fibers", f"Chip {k} has other fibers than chip 0, and is measured by itself."
+            )
         elif (
             own.shape == times.times.shape
             and np.abs(own - times.times).max() < TIME_TOLERANCE * times.dt.min()
@@ -150,5 +155,8 @@ def share_between(chips: Sequence[Measurement]) -> None:
             curves.append(one.found.stars)
             labels.append(one.fibers.sources.labels)
         else:
-            doubt(f"Chip {k} was not read at the same times as chip 0, and is measured by itself.")
+            warn(
+                "chip_times",
+                f"Chip {k} was not read at the same times as chip 0, and is measured by itself.",
+            )
     join_chips(curves, labels, times.weights)

@@ -10,8 +10,8 @@ from ..core.cube import RampCube
 from ..solvers.base.mixtures import single_fit
 from ..solvers.light import gibbs, joint
 from ..support import arguments, units
+from ..support.checks import check
 from ..support.config import conf
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step
 from ..support.types import (
@@ -26,7 +26,6 @@ from .streams import ramps_of
 
 CHAINS = 4
 BURN = 100  # draws; the chains start at the linearized fit, so few are needed
-MIXED = 1.05  # the usual bound on R-hat
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,8 +122,8 @@ def sample_posterior(
 
     norm = (b @ scale)[..., None]
     size, r_hat = gibbs.diagnose(b / norm)
-    if r_hat.max() > MIXED:
-        doubt(f"The chains have not mixed (R-hat {r_hat.max():.2f}); take more draws.")
+    worst = r_hat.max()
+    check("chain_mixing", worst, f"The chains have not mixed (R-hat {worst:.2f}); take more draws.")
     b = (b / norm).reshape(-1, len(start))[:draws]
     flux = np.full((draws, total), np.nan)
     flux[:, good] = (f * norm).reshape(-1, good.sum())[:draws]

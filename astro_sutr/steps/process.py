@@ -42,6 +42,7 @@ def ramp_process(
     stripes: bool | Mask | Path = False,
     adapt: bool = True,
     scattered: bool = True,
+    limits: Meta | None = None,
     add_keyword: Keyword = True,
 ) -> Reduction:
     """Reduce an exposure: calibrate it, measure its light curves, fit rates, extract spectra.
@@ -105,19 +106,23 @@ def ramp_process(
         Whether to run `subtract_stripes`, or the unlit pixels for it.
     adapt, scattered : bool, optional
         Whether `extract_spectra` fits the traces' shift and profile, and the light between them.
+    limits : dict, optional
+        Limits in place of the usual ones, by code, such as ``{"saturated_share": 0.3}``. Shares
+        are fractions of 1. :doc:`/checks` lists the codes.
     add_keyword : bool, str, dict or `~ccdproc.Keyword`, optional
         What to record in the image's metadata beside the steps. By default, the call.
 
     Returns
     -------
     result : `Reduction`
-        Its ``warnings`` list every doubt about it. The image's metadata has these too,
-        and the model and statistics of the fit; see :doc:`/archive`.
+        Its ``checks`` list every check that was made, and its ``warnings`` those that failed. The
+        image's metadata has the warnings too, and the model and statistics of the fit; see
+        :doc:`/archive`.
 
     Warns
     -----
     SutrWarning
-        For each doubt; see :doc:`/checks`.
+        For each check that fails; see :doc:`/checks`.
     """
     given = locals()
     options = Options(**{field.name: given[field.name] for field in fields(Options)})

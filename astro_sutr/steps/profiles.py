@@ -10,14 +10,12 @@ from ..solvers.base.layout import Layout
 from ..solvers.spectra.cuts import Fit, cuts_of, usual_gap
 from ..solvers.spectra.extraction import Frame
 from ..solvers.spectra.profiles import fit_profile, fit_shift, misfit
+from ..support.checks import check, warn
 from ..support.config import thread_count
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 
 CLOSEST = 0.5  # pixels between traces; nearer ones cannot be told apart
-MOST_PULL, MOST_SHARE = 1.0, 0.02  # by which a kept profile may move fluxes: sigma, and overall
 ROUGH_STEP = 3  # One of so many cuts shows a shift that matters to b, or a misfit worth a warning.
-MOST_SHIFT = 0.3  # of the gap between traces; beyond it a fiber may be taken for its neighbor
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,10 @@ def _with_widths(layout: Layout, frame: Frame) -> Layout:
 
     widths = measure_width(np.where(frame.bad, np.nan, frame.data), layout.centers)
     if widths is None:
-        doubt("The traces have no sigma and are too faint to measure it on; using 1 pixel.")
+        warn(
+            "trace_width",
+            "The traces have no sigma and are too faint to measure it on; using 1 pixel.",
+        )
         widths = np.ones(len(layout.order))
     return replace(layout, sigma=np.tile(widths, (len(layout.centers), 1)))
 
@@ -74,27 +75,28 @@ def aligned(
 def fit_traces(traces: Traces, frame: Frame, flat: bool = False) -> Fitted:
     """Move the traces, and refine their profile or else check it."""
     layout, fits, shift = aligned(traces, frame)
-    if len(layout.order) > 1 and abs(shift) > MOST_SHIFT * usual_gap(layout):
-        doubt(
-            f"The traces lie {shift:+.1f} pixels from where they were given, so fibers may be "
-            "taken for their neighbors. Check that the flat is of this night and this detector."
-        )
-    checked = not fits or not (
-        traces.refine or fit_profile(layout, _some(fits), thread_count(), flat)
-    )
-    found = None if checked else fit_profile(layout, fits, thread_count(), flat)
-    if found is None:
+    if not fits:
         return Fitted(layout, layout, shift)
-    best, better = found
+    if (gap := usual_gap(layout)) > 0:
+        check(
+            "trace_shift",
+            abs(shift) / gap,
+            f"The traces lie {shift:+.1f} pixels from where they were given, so fibers may be "
+            "taken for their neighbors. Check that the flat is of this night and this detector.",
+        )
+    wanted = traces.refine or fit_profile(layout, _some(fits), thread_count(), flat)
+    found = fit_profile(layout, fits, thread_count(), flat) if wanted else None
+    best = layout if found is None else found[0]
     if traces.refine:
         return Fitted(best, best, shift)
-    pull, share = misfit(fits, better)
-    if pull > MOST_PULL or abs(share) > MOST_SHARE:
-        doubt(
-            f"The traces' profile does not fit the image: fluxes are off by {share:+.1%} overall, "
-            f"and some fibers by {pull:.1f} sigma beyond that. To measure it on each exposure, use "
-            "traces.replace(refine=True) (--refine)."
-        )
+    pull, share = (0.0, 0.0) if found is None else misfit(fits, found[1])
+    message = (
+        f"The traces' profile does not fit the image: fluxes are off by {share:+.1%} overall, "
+        f"and some fibers by {pull:.1f} sigma beyond that. To measure it on each exposure, use "
+        "traces.replace(refine=True) (--refine)."
+    )
+    if check("profile_flux", abs(share), message):  # One warning says both.
+        check("profile_pull", pull, message)
     return Fitted(layout, best, shift)
 
 

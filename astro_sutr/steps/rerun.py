@@ -10,8 +10,8 @@ from typing import Any
 from ..core.cube import CALIBRATIONS, RampCube, state_of
 from ..core.reduction import Reduction
 from ..support import arguments
+from ..support.checks import warn
 from ..support.config import conf
-from ..support.doubts import doubt
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe, file_record
 from ..support.slicing import restore_index
@@ -144,6 +144,9 @@ def _again(result: Reduction, cube: RampCube | None, changes: dict[str, Any]) ->
         ):
             raise SutrError(f"{name} is known only by checksums; give it again as {name}=.")
     if len(record.get("chips", ())) > 1:
-        doubt("result was measured with other chips; by itself it will differ within its errors.")
+        warn(
+            "rerun_alone",
+            "result was measured with other chips; by itself it will differ within its errors.",
+        )
     options.update(changes)
     return ramp_process(cube, options.pop("traces", result.traces), **options)

@@ -10,7 +10,7 @@ from astropy.time import Time
 from ..core.cube import RampCube, state_of
 from ..io.exposures import exposures_in
 from ..support import arguments
-from ..support.doubts import silence
+from ..support.checks import silence
 from ..support.exceptions import SutrError
 from ..support.provenance import Record, describe, text
 from .corrections import reads, reference
@@ -76,7 +76,7 @@ class Series:
             )
 
     def open(self, k: int, first: bool = False) -> tuple[str, RampCube]:
-        """Return an exposure's name and cube; any doubts are raised the ``first`` time only."""
+        """Return an exposure's name and cube; any warnings are raised the ``first`` time only."""
         if isinstance(item := self._items[k], RampCube):
             return f"{self._name}[{k}]", item
         with silence(not first):

@@ -11,8 +11,8 @@ from ..core.reduction import Reduction, spectrum_arrays_of
 from ..kernels import bits
 from ..solvers.base.robust import median
 from ..solvers.spectra import sky as solver
-from ..support import arguments
-from ..support.doubts import collecting, doubt, note_doubts
+from ..support import arguments, checktable
+from ..support.checks import check, collecting, warn
 from ..support.exceptions import SutrError
 from ..support.header import Header
 from ..support.provenance import log_step
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from specutils import Spectrum, SpectrumList
 
 MOST_PIXELS = 10**6  # between the ends of all spectra; more means a filler among the wavelengths
-MOST_UNKNOWN = 0.2  # of the points may lie beyond the sky fibers' range without a word
 
 
 def _arrays(name: str, given: Any) -> SpectrumArrays:
@@ -84,21 +83,22 @@ def net_arrays(
         )
     found = solver.subtract(places, flux, variance, chosen, given, movable)
     lost = np.isnan(found.flux)
-    with collecting() as doubts:
+    with collecting() as rows:
         if len(left := np.setdiff1d(chosen, found.used)):
-            doubt(
+            warn(
+                "sky_fibers",
                 f"Sky fibers {left.tolist()} are dark, or hold more than sky, and were not used. "
-                "Check the table of fibers."
+                "Check the table of fibers.",
+                len(left),
             )
-        if (share := lost[good].mean()) > MOST_UNKNOWN:
-            doubt(
-                f"{share:.0%} of the points are at wavelengths that no sky fiber has, and are "
-                "masked."
-            )
+        share = lost[good].mean()
+        check(
+            "sky_coverage",
+            share,
+            f"{share:.0%} of the points are at wavelengths that no sky fiber has, and are masked.",
+        )
     header = Header({} if arrays.header is None else arrays.header).copy()
-    note_doubts(
-        header, [header[f"SUTRW{k + 1:03d}"] for k in range(header.get("SUTRWARN", 0))] + doubts
-    )
+    checktable.to_header(header, checktable.from_header(header) + rows)
     log_step(header, add_keyword, "subtract_sky", sky=found.used, throughput=throughput)
     meta = [
         own | {"sky_subtracted": True, "sky_scale": float(scale), "sky_scale_error": float(error)}

@@ -10,7 +10,7 @@ from ..core.traces import Traces, axis_of_dispersion
 from ..io.calibrations import read_map
 from ..solvers.spectra.extraction import Frame
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import warn
 from ..support.exceptions import SutrError
 from ..support.provenance import log_step
 from ..support.types import (
@@ -46,7 +46,7 @@ def _listed(rows: np.ndarray) -> str:
 
 
 def _number(rows: np.ndarray, heights: np.ndarray, places: np.ndarray | None) -> np.ndarray:
-    """Return each trace's index or -1, with a doubt wherever that might renumber the others."""
+    """Return each trace's index or -1, with a warning wherever that might renumber the others."""
     from ..solvers.spectra import numbering  # scipy.stats is slow to load
 
     counted = numbering.by_spacing(rows, heights)
@@ -56,17 +56,25 @@ def _number(rows: np.ndarray, heights: np.ndarray, places: np.ndarray | None) ->
             raise SutrError("most traces of the flat are not at the expected rows; check expected.")
         stray = rows[(numbers < 0) & (counted.numbers >= 0)]
         if len(stray) and np.sum(numbers >= 0) < len(places):
-            doubt(
+            warn(
+                "traces_unexpected",
                 f"The traces at rows {_listed(stray)} were not expected, and some expected ones "
-                "are missing. If the traces have moved, the fibers' numbers are wrong."
+                "are missing. If the traces have moved, the fibers' numbers are wrong.",
+                len(stray),
             )
         return numbers
     cure = "check the fibers' numbers, or give expected= (--expected)."
     if len(ghosts := rows[counted.numbers < 0]):
-        doubt(f"Faint traces out of step at rows {_listed(ghosts)} were left out as ghosts; {cure}")
+        warn(
+            "traces_ghosts",
+            f"Faint traces out of step at rows {_listed(ghosts)} were left out as ghosts; {cure}",
+            len(ghosts),
+        )
     if len(counted.unsure):
-        doubt(
-            f"The gaps after rows {_listed(counted.unsure)} hold no clear number of fibers; {cure}"
+        warn(
+            "traces_gaps",
+            f"The gaps after rows {_listed(counted.unsure)} hold no clear number of fibers; {cure}",
+            len(counted.unsure),
         )
     return counted.numbers
 
@@ -138,9 +146,11 @@ def find_traces(
     if places is None:
         places = np.interp(np.arange(numbers[-1] + 1), numbers, rows)
         if len(ends := found.lost[(found.lost < rows[0]) | (found.lost > rows[-1])]):
-            doubt(
+            warn(
+                "traces_lost",
                 f"The peaks at rows {_listed(ends)} could not be followed, and are not counted. If "
-                "they are fibers, give expected= (--expected)."
+                "they are fibers, give expected= (--expected).",
+                len(ends),
             )
     known = places[numbers]
     all_centers = places[:, None] + tracing.interpolate_missing(

@@ -90,7 +90,8 @@ def parse_cards(cards: list[str]) -> tuple[dict[str, Any], dict[str, str]]:
     return values, {key: comment for key, comment in comments.items() if comment}
 
 
-def _printable(string: str) -> str:
+def printable(string: str) -> str:
+    """Return text in the ASCII that FITS allows, with backslash escapes for the rest."""
     return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], string)
 
 
@@ -102,7 +103,7 @@ def _card_value(value: Any) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return value
     plain = describe(value)
-    return _printable(plain if isinstance(plain, str) else json.dumps(plain))
+    return printable(plain if isinstance(plain, str) else json.dumps(plain))
 
 
 def bare(key: Any) -> Any:
@@ -112,17 +113,17 @@ def bare(key: Any) -> Any:
 
 def make_cards(key: Any, value: Any, comment: str = "") -> list[fits.Card]:
     """Return valid cards for any entry of metadata; what FITS cannot hold becomes text."""
-    name = _printable(str(bare(key))).replace("=", "-").strip()[:60]
+    name = printable(str(bare(key))).replace("=", "-").strip()[:60]
     if name.upper() in (*COMMENTARY, ""):
         lines = value if np.iterable(value) and not isinstance(value, str) else [value]
-        texts = (_printable(str(line)) for line in lines)
+        texts = (printable(str(line)) for line in lines)
         return [
             fits.Card(name.upper(), line[k : k + 72])
             for line in texts
             for k in range(0, max(len(line), 1), 72)
         ]
     name = name if re.fullmatch(r"[\w-]{1,8}", name) else f"HIERARCH {name}"
-    comment = _printable(comment)
+    comment = printable(comment)
     # A comment is cut to fit, where it would cost the card.
     for note in (comment[:k] for k in (None, *range(min(len(comment), 66) - 1, -1, -1))):
         try:

@@ -3,6 +3,8 @@
 from astropy.units import UnitsError
 from astropy.utils.exceptions import AstropyUserWarning
 
+from .codes import OTHER
+
 
 class SutrError(ValueError):
     """Input that cannot be used. The message names the file or argument, and the cure."""
@@ -13,7 +15,15 @@ class SutrUnitsError(SutrError, UnitsError, TypeError):
 
 
 class SutrWarning(AstropyUserWarning):
-    """A result that was computed, but that you should look at before you trust it."""
+    """A result that was computed, but that you should look at before you trust it.
+
+    Attributes
+    ----------
+    code : str
+        The stable name of the check that failed; see :doc:`/checks`.
+    """
+
+    code: str = OTHER
 
 
 class SutrMemoryError(SutrError, MemoryError):

@@ -196,6 +196,7 @@ def table():
             "provenance": meta,
             "warnings": Other(["Look."]),
             "photometry": Other(result.photometry),
+            "checks": Other(result.checks),
         },
         "Reduction.chromatic_b": {"self": result, "bins": Numbers(2)},
         "Reduction.mid_times": {
@@ -356,6 +357,7 @@ def table():
             "detector": Other(detector),
             "previous": Other([]),
             "lamp": Numbers(False),
+            "limits": Other({"saturated_share": 0.25}),
             **log,
         },
         "read_guider": {

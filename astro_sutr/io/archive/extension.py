@@ -10,7 +10,7 @@ from asdf.resource import DirectoryResourceMapping
 ROOT = "asdf://astro_sutr"
 
 # Newest first: that one is written, and the others keep old files readable.
-MANIFESTS = ("astro_sutr-2.0.0", "astro_sutr-1.0.0")
+MANIFESTS = ("astro_sutr-3.0.0", "astro_sutr-2.0.0", "astro_sutr-1.0.0")
 
 _CLASSES = {
     "bvector": "astro_sutr.core.bvector.BVector",

@@ -20,11 +20,12 @@ from ...core.bvector import BVector, Clock, trusted
 from ...core.cube import CALIBRATIONS, RampCube, state_of
 from ...core.extracted import SpectrumArrays
 from ...core.image import RateImage
-from ...core.reduction import Reduction, spectrum_arrays_of
+from ...core.reduction import Reduction, checks_of, spectrum_arrays_of
 from ...core.traces import FIELDS, Traces
 from ...solvers.light.colors import Colors
 from ...solvers.light.plan import Photometry
 from ...solvers.light.relative import Own
+from ...support.checktable import Row, to_table
 from ...support.config import MAX_ASDF_DEPTH
 from ...support.exceptions import SutrError
 from ...support.header import Header
@@ -288,6 +289,7 @@ def reduction_to_tree(result: Reduction) -> Tree:
         photometry=kept and _photometry_to_tree(kept),
         provenance=storable(result.provenance),
         warnings=list(map(text, result.warnings)),
+        checks=[row._asdict() for row in checks_of(result)],
     )
 
 
@@ -331,6 +333,7 @@ def reduction_from_tree(node: Tree) -> Reduction:
         provenance=node["provenance"],
         # Version 1 kept them only for a batch, in the provenance.
         warnings=node.get("warnings", node["provenance"].get("warnings", [])),
+        checks=to_table([Row(**row) for row in node.get("checks", [])]),
     )
 
 

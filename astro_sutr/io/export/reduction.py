@@ -11,7 +11,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ...core.reduction import Reduction, spectrum_arrays_of
+from ...core.reduction import Reduction, checks_of, spectrum_arrays_of
+from ...support.cards import printable
+from ...support.checktable import to_table
 from ...support.exceptions import SutrError
 from ..archive import trees
 from ..archive.files import KEY, dump_tree, load_tree
@@ -43,8 +45,17 @@ def _curve_hdus(result: Reduction, curves: trees.Tree) -> list[Any]:
     ]
 
 
+def _check_hdu(result: Reduction) -> fits.BinTableHDU:
+    """Return the checks for other programs; the ``ASDF`` extension keeps their exact text."""
+    rows = [
+        row._replace(code=printable(row.code), message=printable(row.message))
+        for row in checks_of(result)
+    ]
+    return fits.BinTableHDU(to_table(rows).as_array(), name="CHECKS")
+
+
 def write_reduction(result: Reduction, path: Any, overwrite: bool = False) -> None:
-    """Write the image as `~astropy.nddata.CCDData` does, and then the spectra and the curves."""
+    """Write the image as `~astropy.nddata.CCDData` does, then spectra, curves and checks."""
     tree, arrays = trees.reduction_to_tree(result), spectrum_arrays_of(result)
     image = tree["image"]
     if not image.ndim:
@@ -58,7 +69,7 @@ def write_reduction(result: Reduction, path: Any, overwrite: bool = False) -> No
         hdus += spectrum_hdus(arrays)
         for key in (*IMAGES, "wavelength"):
             tree["spectra"].pop(key, None)
-    hdus += _curve_hdus(result, tree["bvectors"])
+    hdus += [*_curve_hdus(result, tree["bvectors"]), _check_hdu(result)]
     dump_tree({KEY: tree}, rest := io.BytesIO())
     write_hdus(
         [*hdus, fits.ImageHDU(np.frombuffer(rest.getvalue(), np.uint8), name="ASDF")],

@@ -23,8 +23,8 @@ from astropy.io import fits
 
 from ...kernels.rice import decode_rows
 from ...support.cards import parse_cards, split_cards
+from ...support.checks import warn
 from ...support.config import MAX_READS, check_size
-from ...support.doubts import doubt
 from ...support.exceptions import SutrError
 from ...support.provenance import text
 
@@ -231,8 +231,9 @@ class HDU:
         """Warn if every row has been read once, and they fail the header's checksum."""
         rows, total = (sum(part[k] for part in self._sums.values()) for k in (0, 1))
         if rows == math.prod(self.shape[:-1]) and (total - self._datasum) % 0xFFFFFFFF:
-            doubt(
-                f"{text(name)}: HDU {self.index} fails its DATASUM; it is damaged, or was edited."
+            warn(
+                "checksum",
+                f"{text(name)}: HDU {self.index} fails its DATASUM; it is damaged, or was edited.",
             )
 
     def _scaled(self, raw: np.ndarray, blank: bool = True) -> np.ndarray:

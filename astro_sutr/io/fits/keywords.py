@@ -14,8 +14,8 @@ import numpy as np
 from astropy.time import Time
 
 from ...support import arguments
+from ...support.checks import warn
 from ...support.config import MAX_READS
-from ...support.doubts import doubt
 from ...support.exceptions import SutrError
 from ...support.provenance import text
 from ...support.readtimes import Reads, parse_times
@@ -160,9 +160,11 @@ def _read_numbers(found: Container, step: float) -> np.ndarray:
         if "SLICE001" not in found.header:
             numbers += 1 - numbers[0]
         if np.diff(numbers).min() > 1:
-            doubt(
+            warn(
+                "read_numbers",
                 f"{name}: the reads' numbers rise in steps above 1, but they "
-                "are taken to be consecutive. If reads were skipped, give times=."
+                "are taken to be consecutive. If reads were skipped, give times=.",
+                np.diff(numbers).min(),
             )
             numbers = np.arange(1.0, count + 1)
     if numbers is None:
@@ -171,11 +173,17 @@ def _read_numbers(found: Container, step: float) -> np.ndarray:
         raise SutrError("the reads' numbers repeat or fall; give the files of one ramp at a time.")
     if lost := int(numbers[-1] - numbers[0]) + 1 - count:
         after = numbers[:-1][np.diff(numbers) > 1].astype(int).tolist()
-        doubt(f"{name}: {lost} reads are missing, after reads {after}; the rest keep their times.")
+        warn(
+            "missing_reads",
+            f"{name}: {lost} reads are missing, after reads {after}; the rest keep their times.",
+            lost,
+        )
     elif (stated := lookup(found, "count")) is not None and stated[0] > numbers[-1]:
-        doubt(
+        warn(
+            "read_count",
             f"{name}: the header counts {stated[0]:.0f} reads ({stated[1]}); there are {count}. "
-            "They are taken to be the first; if one was lost between them, give times=."
+            "They are taken to be the first; if one was lost between them, give times=.",
+            stated[0] - count,
         )
     return numbers
 
@@ -247,9 +255,10 @@ def read_times(found: Container, read_time: Any) -> tuple[Reads, str]:
 def start_time(header: Mapping[str, Any]) -> Time | None:
     """Return the start of the exposure, if the header has it to the second."""
     if (scale := scale_named(stated := str(header.get("TIMESYS") or "").strip() or "utc")) is None:
-        doubt(
+        warn(
+            "time_scale",
             f"TIMESYS is {stated!r}, which is no known time scale, so the exposure has no date; "
-            "give start=."
+            "give start=.",
         )
         return None
     date, time = (header.get(f"{key}-OBS") or header.get(f"{key}_OBS") for key in ("DATE", "TIME"))

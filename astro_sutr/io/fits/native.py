@@ -12,7 +12,7 @@ from astropy.time import Time
 
 from ...core.cube import CALIBRATIONS, RampCube, state_of
 from ...core.image import RateImage
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError, SutrUnitsError
 from ...support.header import Header, portable, to_fits
 from ...support.provenance import file_record, text
@@ -109,7 +109,10 @@ def read_cube(path: Any, hdus: list[HDU]) -> RampCube:
         and not isinstance(cube.times, list)
         and not np.isclose(stated, cube.read_time.value)
     ):
-        doubt(f"{text(path)}: READTIME was edited, but TIMES counts; give read_time= to change it.")
+        warn(
+            "read_time_edited",
+            f"{text(path)}: READTIME was edited, but TIMES counts; give read_time= to change it.",
+        )
     for hdu in hdus:
         hdu.verify(path)
     own.inputs = (file_record(path, "ramp") | {"header": [*primary.cards, "END"]},)

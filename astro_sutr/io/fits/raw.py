@@ -13,7 +13,7 @@ from ...kernels import bits
 from ...kernels.pool import ordered_map
 from ...support import arguments, units
 from ...support.cards import WCS_CARD
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError, SutrUnitsError
 from ...support.header import portable, to_fits
 from ...support.provenance import file_record, text
@@ -61,9 +61,10 @@ def _calibrations(found: Container, unit: Any, notes: dict[str, str]) -> dict[st
         and found.dtype.kind == "i"
         and values["saturation"].value.min() > np.iinfo(found.dtype).max
     ):
-        doubt(
+        warn(
+            "saturation_unreachable",
             f"{text(found.paths[0])}: its {found.dtype} values can never reach saturation. "
-            "Check that the header has not lost its BZERO."
+            "Check that the header has not lost its BZERO.",
         )
     if "saturation" not in values and found.range == (0, 65535):
         # The converter's ceiling; with falling counts, its floor.

@@ -13,7 +13,7 @@ from ...core.cube import RampCube, state_of
 from ...kernels import bits
 from ...solvers.detector.border import EDGES
 from ...support import units
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ..fits.containers import Container
 from ..fits.keywords import number
@@ -70,9 +70,10 @@ def _reference(header: Mapping[str, Any], cube: RampCube) -> None:
             known = replace(known, outputs=4, arrangement="interleaved", edges="left right")
             state.expect(reference=True, geometry=known)
     elif IRS2_SIDE in frame:
-        doubt(
+        warn(
+            "irs2",
             "This is an IRS2 frame. Its interleaved reference pixels and its reference output are "
-            "neither used nor removed; give the pipeline's _ramp file instead."
+            "neither used nor removed; give the pipeline's _ramp file instead.",
         )
     elif outputs:
         edges = []

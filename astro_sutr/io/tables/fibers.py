@@ -10,7 +10,7 @@ from astropy.coordinates import Angle, SkyCoord
 from ...core.traces import Traces
 from ...support import units
 from ...support.arguments import is_path
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ..files import naming
 from . import text
@@ -131,8 +131,9 @@ def described_by(source: Any, traces: Traces) -> dict[str, Any]:
         if (index < 0).all():
             raise SutrError("it lists no fibers; give a row for each.")
         if len(index) > 2 < len(traces) and sorted(index) == list(range(1, len(traces))):
-            doubt(
-                "The table of fibers lacks just fiber 0. Check that it counts them from 0, not 1."
+            warn(
+                "fiber_numbering",
+                "The table of fibers lacks just fiber 0. Check that it counts them from 0, not 1.",
             )
         for name, own in values.items():
             values[name] = np.full(

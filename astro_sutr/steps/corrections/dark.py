@@ -13,7 +13,7 @@ from ...kernels.corrections import subtract_rate, subtract_scaled
 from ...kernels.jit import plain
 from ...solvers.base.stream import Block, Stream
 from ...support import arguments, units
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ...support.types import Keyword, Map
 from ...support.unpacking import unpack
@@ -151,7 +151,7 @@ def _subtract(
     stream = stream.then(stage).then(flag_pixels(~np.isfinite(rate), bits.BAD_CALIBRATION))
     result = corrected(cube, stream)
     if cube.dark_rate is not None:
-        doubt("A dark was subtracted from this cube already.")
+        warn("dark_repeated", "A dark was subtracted from this cube already.")
         total = total + converted(cube, "dark_rate", cube.dark_rate, cube.unit)
     result.dark_rate = total * units.standard(cube.unit) / u.s
     return finish(result, add_keyword, "subtract_dark", dark=given)

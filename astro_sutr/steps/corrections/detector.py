@@ -16,7 +16,7 @@ from ...kernels import bits
 from ...solvers.base.robust import median, some_of
 from ...solvers.base.stream import Block
 from ...support import arguments, units
-from ...support.doubts import doubt
+from ...support.checks import check
 from ...support.exceptions import SutrError
 from ...support.paths import local
 from ...support.provenance import file_record
@@ -33,7 +33,7 @@ from ..streams import (
 from .options import Options
 
 TIME_TOLERANCE = 0.02  # of an interval, for reads to settle as the darks' did
-BEYOND, MOST_BEYOND = 1.3, 0.01  # times the counts that were calibrated, for a share of the pixels
+BEYOND = 1.3  # times the counts that were calibrated
 
 
 def _widened(value: Any, columns: int) -> Any:
@@ -154,17 +154,17 @@ def apply_defects(cube: RampCube, options: Options) -> RampCube:
 
 
 def check_range(cube: RampCube, image: RateImage, options: Options) -> None:
-    """Doubt a linearity that was used far beyond the counts that it was measured on."""
+    """Check that the linearity was not used far beyond the counts that it was measured on."""
     detector = options.detector
     if not isinstance(detector, Detector) or detector.linear_to is None or detector.gain is None:
         return
     limit = detector.linear_to.value * median(some_of(detector.gain.to_value(units.GAIN)))
     whole = some_of(np.asarray(image.flags)) & bits.SATURATED == 0
     charge = some_of(image.data) * state_of(cube).reads.means[-1]
-    if (
-        share := np.mean((charge > BEYOND * limit) & (whole | (detector.saturation is None)))
-    ) > MOST_BEYOND:
-        doubt(
-            f"{share:.0%} of the pixels went far beyond the {detector.linear_to:.0f} up to which "
-            "the detector's linearity is known. Calibrate it with brighter flats."
-        )
+    share = np.mean((charge > BEYOND * limit) & (whole | (detector.saturation is None)))
+    check(
+        "linearity_range",
+        share,
+        f"{share:.0%} of the pixels went far beyond the {detector.linear_to:.0f} up to which "
+        "the detector's linearity is known. Calibrate it with brighter flats.",
+    )

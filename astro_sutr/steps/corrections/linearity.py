@@ -17,7 +17,7 @@ from ...kernels.jit import plain
 from ...solvers.base.robust import median, thinned
 from ...solvers.base.stream import Block
 from ...support import arguments, units
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ...support.paths import local
 from ...support.types import Keyword, Map, Numbers, Path
@@ -157,7 +157,11 @@ def correct_linearity(
     if bad.all():
         raise SutrError("coefficients give no signal; the polynomial for no change is [0, 1].")
     if not response and not 1 / FAR_FROM_ONE < typical < FAR_FROM_ONE:
-        doubt("The linear term is far from 1. The polynomial for no change is [0, 1].")
+        warn(
+            "linear_term",
+            "The linear term is far from 1. The polynomial for no change is [0, 1].",
+            typical,
+        )
     result = corrected(cube, stream.then(stage).then(flag_pixels(bad, bits.BAD_CALIBRATION)))
     state_of(result).expect(linearity=None)
     if isinstance(coefficients, list | tuple):  # A long list is logged by its hash too.

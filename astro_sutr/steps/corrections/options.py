@@ -37,3 +37,4 @@ class Options:
     scattered: bool = True
     detector: Detector | Path | None = None
     previous: Reduction | Path | Sequence[Reduction | Path] | None = None
+    limits: Meta | None = None

@@ -13,7 +13,7 @@ from ...solvers.detector.border import ARRANGEMENTS, EDGES, read_border
 from ...solvers.detector.outputs import Readout, from_reference_output
 from ...solvers.detector.reference import reference_correction
 from ...support import arguments
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ...support.types import Keyword
 from ..streams import corrected, cropped, finish, flag_pixels, judged_stream, raw_stream
@@ -126,9 +126,10 @@ def _subtract(
         log.info("The frame's edges gain charge like the rest, so they are no reference pixels.")
         return cube
     if found.photons:
-        doubt(
+        warn(
+            "reference_lit",
             "All edges of the frame see light, so it has no reference pixels and nothing was "
-            "subtracted. Call subtract_reference before trimming."
+            "subtracted. Call subtract_reference before trimming.",
         )
     edges, state = [] if found.photons else [names[one] for one in found.edges], state_of(result)
     bottom, top, left, right = (known.border * (name in edges) for name in EDGES)
@@ -170,9 +171,10 @@ def apply_reference(cube: RampCube, options: Options) -> RampCube:
             log.info("The frame is too small or uneven to have the instrument's reference pixels.")
             return cube
         return _subtract(cube, {}, True, True, asked=False)
-    doubt(
+    warn(
+        "reference_subarray",
         f"Reference pixels were not subtracted: the cube has shape {cube.shape}, which is "
-        "not the instrument's whole frame. Call subtract_reference before slicing."
+        "not the instrument's whole frame. Call subtract_reference before slicing.",
     )
     return cube
 

@@ -8,7 +8,7 @@ from ...solvers.base.ramps import Ramps
 from ...solvers.detector.outputs import Readout, subtracting
 from ...solvers.detector.stripes import measure_stripes
 from ...support import arguments
-from ...support.doubts import doubt
+from ...support.checks import warn
 from ...support.exceptions import SutrError
 from ...support.types import Keyword, Mask, Path
 from ...support.unpacking import unpack
@@ -77,10 +77,11 @@ def subtract_stripes(
     if len(live) > 1:
         found = measure_stripes(stream.keep(live), timing.times[live], readout, chosen)
     if found is None or found.lit:
-        doubt(
+        warn(
+            "stripes_skipped",
             "No stripes were subtracted, as the pixels to measure them on "
             + ("are all unusable" if found is None else "have light that is not even")
-            + "; name unlit ones with where= (stripes= in ramp_process)."
+            + "; name unlit ones with where= (stripes= in ramp_process).",
         )
     else:
         for values, index in ((found.shared, readout.cell), (found.own, readout.output)):

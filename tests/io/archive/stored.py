@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import StdDevUncertainty
+from astropy.table import QTable
 from astropy.time import Time
 from astropy.wcs import WCS
 
@@ -144,6 +145,30 @@ def later_examples():
     return found | new | {"reduction.asdf": result, "reduction.fits": result}
 
 
+def third_examples():
+    """Return the objects of version 3, with all that is new in it. Never change these either."""
+    found = later_examples()
+    old = found["reduction.asdf"]
+    checks = QTable(
+        rows=[
+            ("chi2_high", 1.25, 1.6, True, ""),
+            ("saturated_share", 0.5, np.inf, True, ""),
+            ("jump_share", 0.25, 0.125, False, "25% of the pixels are flagged as hit."),
+            ("checksum", np.nan, np.nan, False, "é.fits: HDU 0 fails its DATASUM."),
+        ],
+        names=["code", "value", "limit", "passed", "message"],
+    )
+    kept = ("sky", "spectra", "traces", "provenance", "warnings", "photometry")
+    result = sutr.Reduction(
+        old.image,
+        old.bvectors,
+        old.applied,
+        checks=checks,
+        **{name: getattr(old, name) for name in kept},
+    )
+    return found | {"reduction.asdf": result, "reduction.fits": result}
+
+
 FIELDS = {
     "RampCube": "data unit times read_noise gain saturation dark_rate mask flags start wcs meta",
     "RateImage": "data unit uncertainty mask flags chi2 dof wcs meta",
@@ -156,7 +181,8 @@ FIELDS = {
     "Photometry": "own reads colors span chromatic",
     "Own": "b variance mode_variance",
     "Colors": "modes terms variance center common",
-    "Reduction": "image bvectors applied model sky spectra traces provenance warnings photometry",
+    "Reduction": "image bvectors applied model sky spectra traces provenance warnings photometry "
+    "checks",
     "FiberSpectrum": "flux spectral_axis uncertainty mask meta",
     "StdDevUncertainty": "array unit",
 }
@@ -171,6 +197,8 @@ def assert_holds(found, expected, where="", more_meta=False):
             assert_holds(
                 getattr(found, name), getattr(expected, name), f"{where}.{name}", more_meta
             )
+    elif isinstance(expected, QTable):
+        assert_holds(dict(found.columns), dict(expected.columns), where)
     elif isinstance(expected, dict):
         assert more_meta or found.keys() == expected.keys(), where
         for key, value in expected.items():

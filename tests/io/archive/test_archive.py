@@ -13,9 +13,9 @@ from specutils import SpectrumList
 import astro_sutr as sutr
 from astro_sutr.io.archive import integrity
 
-from .stored import assert_holds, examples, later_examples
+from .stored import assert_holds, examples, later_examples, third_examples
 
-EXAMPLES, LATER = examples(), later_examples()
+EXAMPLES, LATER, THIRD = examples(), later_examples(), third_examples()
 RELEASED = Path(__file__).parents[2] / "data"
 
 
@@ -24,10 +24,10 @@ def assert_reads_back(path, name, items=EXAMPLES):
     assert_holds(type(item).read(path), item, more_meta=name.endswith(".fits") or "cube" in name)
 
 
-@pytest.mark.parametrize("name", LATER)
+@pytest.mark.parametrize("name", THIRD)
 def test_round_trip(tmp_path, name):
-    LATER[name].write(tmp_path / name)
-    assert_reads_back(tmp_path / name, name, LATER)
+    THIRD[name].write(tmp_path / name)
+    assert_reads_back(tmp_path / name, name, THIRD)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -38,6 +38,17 @@ def test_version_1_files_always_open(name):
 @pytest.mark.parametrize("name", LATER)
 def test_version_2_files_always_open(name):
     assert_reads_back(RELEASED / "version2" / name, name, LATER)
+
+
+@pytest.mark.parametrize("name", THIRD)
+def test_version_3_files_always_open(name):
+    assert_reads_back(RELEASED / "version3" / name, name, THIRD)
+
+
+@pytest.mark.parametrize("name", ["reduction.asdf", "reduction.fits"])
+def test_a_version_2_warning_has_the_generic_code(name):
+    (row,) = sutr.Reduction.read(RELEASED / "version2" / name).checks
+    assert (row["code"], row["passed"], row["message"]) == ("other", False, "A doubt.")
 
 
 @pytest.mark.parametrize("name", ["spectra.fits", "spectrum.fits"])
@@ -152,7 +163,7 @@ def unsealed(path, old, new):
     "old, new, words",
     [
         (b"model: variable", b"model: whatever", "schema"),
-        (b"tags/reduction-2.0.0", b"tags/reduction-9.0.0", "newer astro_sutr"),
+        (b"tags/reduction-3.0.0", b"tags/reduction-9.0.0", "newer astro_sutr"),
         (b"source: 0", b"source: other.asdf", "other files"),
         (b"model: variable", b"model: variable\n  x: " + b"[" * 200 + b"]" * 200, "limits"),
         (
