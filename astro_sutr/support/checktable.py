@@ -49,7 +49,9 @@ def merged(rows: Sequence[Row]) -> list[Row]:
 def to_table(rows: Sequence[Row]) -> QTable:
     """Return rows as the table that users get."""
     kinds = str, float, float, bool, str
-    columns = [np.array([row[k] for row in rows], kind) for k, kind in enumerate(kinds)]
+    columns: list[np.ndarray] = [
+        np.array([row[k] for row in rows], kind) for k, kind in enumerate(kinds)
+    ]
     table = QTable(columns, names=Row._fields)
     table["value"].format = table["limit"].format = ".4g"
     return table

@@ -194,7 +194,8 @@ def table():
             "spectra": Other(result.spectra),
             "traces": Other(traces),
             "provenance": meta,
-            "warnings": Other(["Look."]),
+            # Any list of text is valid here, and each entry adds a row to the checks.
+            "warnings": Other(["Look.", "Again."]),
             "photometry": Other(result.photometry),
             "checks": Other(result.checks),
         },

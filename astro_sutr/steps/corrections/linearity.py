@@ -160,7 +160,7 @@ def correct_linearity(
         warn(
             "linear_term",
             "The linear term is far from 1. The polynomial for no change is [0, 1].",
-            typical,
+            float(typical),
         )
     result = corrected(cube, stream.then(stage).then(flag_pixels(bad, bits.BAD_CALIBRATION)))
     state_of(result).expect(linearity=None)
