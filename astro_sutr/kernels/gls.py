@@ -318,7 +318,10 @@ def fit_pixels(
 
         # A scale that was measured on dim intervals alone is too low for the whole exposure.
         dimmed = finite((time * whole_exposure) / (exposure * whole_time), 1.0)
-        dimmed, rank = where(dimmed > 1.0, dimmed, 1.0), FIXED  # Columns of zeros would change nothing.
+        dimmed, rank = (
+            where(dimmed > 1.0, dimmed, 1.0),
+            FIXED,
+        )  # Columns of zeros would change nothing.
         for term in range(len(scales)):
             scale = take(scales, term * total, pixels, spare) * dimmed
             if some_of(scale > 0.0):

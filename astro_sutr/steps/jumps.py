@@ -17,7 +17,7 @@ from ..solvers.rates.jumps import Jumps
 from ..solvers.rates.learning import learn
 from ..solvers.rates.plan import Plan
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import check
 from ..support.types import (
     Keyword,
     Number,
@@ -33,7 +33,7 @@ THRESHOLD = 4.5  # sigma, as in Brandt (2024): 7 false alarms in a million diffe
 
 
 def _plan_for(cube: RampCube, b: Any, background: Any) -> Plan:
-    model = model_of(cube, b, background)
+    model = model_of(cube, b, background)  # which also checks that they belong to the cube
     if isinstance(b, Illumination):
         return plan_of(b)
     ramps = ramps_of(cube)
@@ -72,18 +72,19 @@ def with_verdict(
         if not whole:
             block.flags[plan.reads] = part.flags
 
-    if verdict.kept:
-        doubt(
-            f"{verdict.kept:,} pixels have jumps, too many among pixels of their brightness to be "
-            "cosmic rays, so those differences were kept, along with any true hits. The light may "
-            "change from pixel to pixel, or the noise may be understated."
-        )
-    if verdict.starlike:
-        doubt(
-            f"{verdict.starlike:,} of the hits that were removed are as wide as a star. They may "
-            "be showers or small snowballs; if a source was lit for just one interval, use "
-            "jumps=False."
-        )
+    check(
+        "jumps_kept",
+        verdict.kept,
+        f"{verdict.kept:,} pixels have jumps, too many among pixels of their brightness to be "
+        "cosmic rays, so those differences were kept, along with any true hits. The light may "
+        "change from pixel to pixel, or the noise may be understated.",
+    )
+    check(
+        "wide_hits",
+        verdict.starlike,
+        f"{verdict.starlike:,} of the hits that were removed are as wide as a star. They may be "
+        "showers or small snowballs; if a source was lit for just one interval, use jumps=False.",
+    )
     result = pending(cube, judged_stream(cube).then(stage), changed=False)
     return result, {"flashes": flashes, "kept": verdict.kept}
 

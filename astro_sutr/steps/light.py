@@ -25,7 +25,7 @@ from ..solvers.rates.learning import learn
 from ..solvers.rates.model import Model
 from ..solvers.rates.plan import Plan
 from ..support import arguments
-from ..support.doubts import doubt
+from ..support.checks import check, limit
 from ..support.types import (
     Normalization,
     Numbers,
@@ -158,7 +158,7 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
         return trusted(clock, *curves.spread_over(b, covariance, reads, every), meta | unseen)
 
     amplitude, significant = _variation(light, ramps, seen)
-    varies = significant & (amplitude > curves.THRESHOLD)
+    varies = significant & (amplitude > limit("variability"))
     sky, sky_varies = None, False
     if light.sky is not None:
         sky = on_clock(light.sky.value, light.sky.covariance, measured=True)
@@ -168,11 +168,13 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     )
     if model == "constant":
         worst = max(variability, sky.amplitude if sky is not None and sky_varies else 0)
-        if worst > curves.THRESHOLD:
-            doubt(
-                f"The {'light' if worst == variability else 'background'} varied by {worst:.0%} "
-                "during the exposure, so constant-flux rates are biased; use model='auto'."
-            )
+        check(
+            "constant_model",
+            worst,
+            f"The {'light' if worst == variability else 'background'} varied by {worst:.0%} "
+            "during the exposure, so constant-flux rates are biased; use model='auto'.",
+            default=limit("variability"),
+        )
 
     use = {"auto": varies, "variable": np.ones_like(varies), "constant": np.zeros_like(varies)}[
         model
@@ -182,8 +184,10 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     table = light.table(varies | forced, sky_varies or forced)
     fitted = Model(light.curve_map(table, informed=True), timing, seen | ~seen.any())
     terms = learn(ramps, first_look, fitted, light.excess, light.level)
-    fitted = replace(fitted, terms=terms, time_cost=0.02)
-    plan = Plan(first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant")
+    fitted = replace(fitted, terms=terms, time_cost=limit("time_cost"))
+    plan = Plan(
+        first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant"
+    )
     if normalize != "mean" and model != "constant":
         # Such a rate depends on the shares of star and sky themselves, so they are left free.
         scales = [row @ normalizer(row, normalize, every) for row in table[:, within]]

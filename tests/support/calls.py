@@ -194,8 +194,10 @@ def table():
             "spectra": Other(result.spectra),
             "traces": Other(traces),
             "provenance": meta,
-            "warnings": Other(["Look."]),
+            # Any list of text is valid here, and each entry adds a row to the checks.
+            "warnings": Other(["Look.", "Again."]),
             "photometry": Other(result.photometry),
+            "checks": Other(result.checks),
         },
         "Reduction.chromatic_b": {"self": result, "bins": Numbers(2)},
         "Reduction.mid_times": {
@@ -356,6 +358,7 @@ def table():
             "detector": Other(detector),
             "previous": Other([]),
             "lamp": Numbers(False),
+            "limits": Other({"saturated_share": 0.25}),
             **log,
         },
         "read_guider": {

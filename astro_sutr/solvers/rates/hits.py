@@ -66,7 +66,10 @@ def _search_again(ramps: Ramps, model: Model, where: np.ndarray, threshold: floa
 
     def work(block: Block) -> Jumps:
         window, which, chunk = block.window, np.flatnonzero(where[block.window]), ramps.chunk(block)
-        pixels, (change, variance) = chunk.take(which), from_neighbors(ramps, model, window, chunk, which)
+        pixels, (change, variance) = (
+            chunk.take(which),
+            from_neighbors(ramps, model, window, chunk, which),
+        )
         pixels.d -= change
         flat = np.ravel_multi_index(places_of(window, which), ramps.shape)
         jumps = remove_jumps(model, pixels, flat, threshold, variance)[0]

@@ -21,6 +21,7 @@ LARGEST_CHI2 = 1370.0  # whose probability is 1e-300, about the least that a flo
 HARMLESS = 0.1
 # Charge couples into the pixels beside a hit, so there a weaker jump at the same time is believed.
 BESIDE_A_HIT = 2 / 3  # of the threshold
+STRONG = 10.0  # sigma, from which a hit's coupling or its track can show beside it
 NOWHERE = np.iinfo(np.int16).max
 DOF_STEP = 61  # pixels between those that give the typical degrees of freedom
 
@@ -76,7 +77,9 @@ class Search:
         pixel = np.ravel_multi_index(steps, self.weak.shape, mode="clip")
         place = self.weak.flat[pixel].astype(int)
         intervals = np.array([np.abs(place), np.where(place < 0, -1 - place, place)])
-        same = np.any(intervals == hits.interval, axis=0) & (hits.size > 0)
+        same = (
+            np.any(intervals == hits.interval, axis=0) & (hits.size > 0) & (hits.drop > STRONG**2)
+        )
         pixel, interval = np.unique([np.tile(pixel[same], 2), intervals[:, same].ravel()], axis=1)
         return Jumps(pixel, interval, np.zeros(len(pixel)), np.zeros(len(pixel)))
 

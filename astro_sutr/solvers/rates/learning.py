@@ -21,13 +21,14 @@ from .model import Model, Term
 from .sampling import FAINTEST, Sample, gather, source_scale, tier_of
 
 MAX_MODES = 12
+MIN_MODES = 5  # for the seeing to leave some in which the noise can be seen
 MIN_PIXELS = 12  # in a tier
 NOISE_ERROR = 0.25  # of the noise's variance: a gain that is a little wrong must not make a mode
 OUTLIER = 5.0  # sigma
 USUAL = 0.9  # the quantile that stands for departing pixels, above which lie the hits
 MAX_LEVERAGE = 0.4  # a pixel's share in any mode
 ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
-MIN_SHARE = 0.1  # of the sources' term, for a tier that is too faint to show its own
+MIN_SHARE = 0.3  # of the sources' term, for a tier that is too faint to show its own
 ROUNDING = 1e-13  # of a trace, which keeps a covariance positive
 UNSEEN = 0.07  # of the rms departure: what may lie in modes too weak to measure
 
@@ -157,9 +158,11 @@ class _Moments:
         return float(np.clip(np.sum(model * excess.T) / np.sum(model * model.T), 0, 1))
 
     def noise_excess(self) -> float:
-        """Return the variance that a typical mode has beyond the noise, over that of photons."""
-        typical = np.median(eigh(self.observed, self.noise, eigvals_only=True))
-        return float(max(typical - 1, 0) / max(self.photons, NOISE_ERROR))
+        """Return the variance that nearly all modes have beyond the noise, over the photons'."""
+        if len(self.noise) < MIN_MODES:
+            return 0.0
+        weak = np.quantile(eigh(self.observed, self.noise, eigvals_only=True), 0.25)
+        return float(max(weak - 1, 0) / max(self.photons, NOISE_ERROR))
 
 
 def _covariance(
@@ -182,7 +185,9 @@ def _covariance(
         real = strength > tier.edge()
         modes = expected @ directions[:, real] * np.sqrt(strength[real] - 1)
         covariance += modes @ modes.T / power
-        found.append(_Moments(observed, noise, power, np.median(tier.brightness), tier.photons.mean()))
+        found.append(
+            _Moments(observed, noise, power, np.median(tier.brightness), tier.photons.mean())
+        )
     return covariance, found
 
 
@@ -238,8 +243,10 @@ def _term(
     every[:, seen], white[seen] = modes, rest
     white[model.seen & ~seen] = np.sqrt(np.mean(np.diag(covariance)))
     # A change of the light outgrows the photon noise from tier to tier, and a wrong gain does not.
-    top, *below = (tier.noise_excess() for tier in moments[:2])
-    return Term(scale, every, white, top * all(top < 2 * one for one in below)), shown
+    excess = moments[0].noise_excess()
+    for tier in moments[1:2]:
+        excess *= excess < tier.noise_excess() * np.sqrt(moments[0].brightness / tier.brightness)
+    return Term(scale, every, white, excess), shown
 
 
 def learn(

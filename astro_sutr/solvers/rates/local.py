@@ -19,7 +19,10 @@ _AROUND = np.array([(j, k) for j in (-1, 0, 1) for k in (-1, 0, 1) if j or k]).T
 
 # Quantiles of the eight. The middle one is reached by neither a track nor a hit of 2 x 2 pixels.
 LOW, MIDDLE, HIGH = 0.25, 4 / 7, 0.85
-UNLIKE = 0.7  # the rms by which a pixel's change differs from its neighbors', over their size or range
+UNLIKE = (
+    0.7  # the rms by which a pixel's change differs from its neighbors', over their size or range
+)
+WING = 0.05  # the rms share of a bright neighbor's change that reaches a pixel
 FLAT_FIELD = 0.02  # the rms of a pixel's response against its neighbors'
 HIDDEN_HIT = 5.0  # sigma above the other reads' rate, for the charge across a gap to be a hit
 
@@ -83,6 +86,7 @@ def from_neighbors(
     noise = _noise(replace(pixels, d=usual), model)
     mean = np.where(middle**2 > noise, middle, 0)
     variance = UNLIKE**2 * np.fmax(room - 2 * noise, 0) + (FLAT_FIELD * mean) ** 2 + np.abs(mean)
+    variance += (WING * (np.fmax(high, mean) - mean)) ** 2
     return mean.T, variance.T
 
 

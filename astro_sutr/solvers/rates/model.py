@@ -74,11 +74,12 @@ class Model:
         white = np.vstack([empty, *(term.white for term in self.terms)])
         return plain(modes), plain(owner, np.int64), plain(white)
 
-    def departs(self) -> np.ndarray:
-        """Map the pixels that a learned term applies to."""
-        found = np.zeros(self.curves.index.shape, bool)
+    def departs(self, noise: np.ndarray) -> np.ndarray:
+        """Map the pixels in which the weights allow for more of a learned term than ``noise``."""
+        found, dt = np.zeros(noise.shape, bool), self.timing.dt
         for term in self.terms:
-            found |= term.scale > 0
+            variance = MODE_MARGIN * np.sum(term.modes**2) + WHITE_MARGIN * np.sum(term.white**2)
+            found |= term.scale * np.float32(np.sqrt(variance / (dt @ dt))) > noise
         return found
 
     def light(self, places: Places) -> np.ndarray:
@@ -104,7 +105,7 @@ class Model:
         settings[gls.MODE_MARGIN], settings[gls.PAIR_COST] = MODE_MARGIN, pair_cost
         settings[gls.WHITE_MARGIN] = UNLIMITED if equal else WHITE_MARGIN
         settings[gls.WHITE_FLOOR] = equal
-        settings[gls.TIME_COST] = 0 if equal else (1 + self.time_cost) ** 2 - 1
+        settings[gls.TIME_COST] = 0 if equal else min(1 + self.time_cost, UNLIMITED) ** 2 - 1
         scales = np.empty((len(self.terms), total))
         for row, term in zip(scales, self.terms, strict=True):
             row[:] = term.scale[places].ravel()

@@ -69,7 +69,10 @@ def source_scale(excess: np.ndarray, survey: Survey, image: bool) -> np.ndarray:
         np.maximum(scale, np.minimum(around, np.float32(limit)), out=scale)
     # A few early reads may have caught a core at a low, and its neighbors at a high.
     y, x = np.nonzero(~survey.usable & (scale > WIDE_LIMIT * typical))
-    rows, columns = (np.clip(at[:, None] + [-1, 0, 1], 0, n - 1) for at, n in zip((y, x), scale.shape, strict=True))
+    rows, columns = (
+        np.clip(at[:, None] + [-1, 0, 1], 0, n - 1)
+        for at, n in zip((y, x), scale.shape, strict=True)
+    )
     squares = scale[rows[:, :, None], columns[:, None]].astype(float) ** 2
     scale[y, x] = np.maximum(scale[y, x], np.sqrt(squares.mean(axis=(1, 2))))
     return scale
@@ -85,7 +88,7 @@ def gather(
     """
     windows = ramps.stream.windows()
     # Light that comes in an interval or two, as in a scan, says nothing of the modes.
-    brief = survey.plain - survey.lasting > BRIEF * scale + FAINTEST / 2 * survey.noise
+    brief = survey.plain - survey.lasting > BRIEF * scale
     brightness = np.where(survey.usable & ~brief, scale / np.float32(noise), np.float32(0))
     best = np.array([brightness[window].max() for window in windows])
     if not len(lit := np.flatnonzero(best > FAINTEST)):
