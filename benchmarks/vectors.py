@@ -5,7 +5,7 @@ import re
 import llvmlite.binding as llvm
 
 import astro_sutr as sutr
-from astro_sutr.kernels import binning, differences, lanes, rigid, single, tridiagonal
+from astro_sutr.kernels import binning, differences, gls, lanes, single, tridiagonal
 
 scene = sutr.simulate.fiber_exposure(20, 256, seed=1)
 sutr.ramp_process(scene.cube, scene.traces)
@@ -14,7 +14,7 @@ sutr.fit_ramp(scene.cube)
 for kernel in (
     differences.first_look,
     single.fit_single,
-    rigid.fit_mixture,
+    gls.fit_pixels,
     binning.bin_pixels,
     tridiagonal.normal_equations,
 ):
@@ -33,7 +33,7 @@ if lanes.LANES == 8:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=2)
-    for kernel in (single.fit_single, rigid.fit_mixture):
+    for kernel in (single.fit_single, gls.fit_pixels):
         # numba's own reference counting is already lowered for this CPU, so it becomes a call.
         text = next(iter(kernel.inspect_llvm().values())).replace("@llvm.x86.atomic", "@atomic")
         module = llvm.parse_assembly(text)

@@ -22,61 +22,64 @@ def durations(groups):
     return np.diff([np.mean(group) for group in groups])
 
 
-def least_squares(d, basis, v, prior=0.0):
+def least_squares(d, basis, v):
     """Return coefficients, their covariance, chi-squared and dof over the finite ``d``."""
     use = np.isfinite(d)
     x, w = basis[use], np.linalg.inv(v[np.ix_(use, use)])
-    gram = x.T @ w @ x
-    inverse = np.linalg.inv(gram + prior * np.diag(np.arange(x.shape[1]) > 0))
+    inverse = np.linalg.inv(x.T @ w @ x)
     c = inverse @ x.T @ w @ d[use]
     residual = d[use] - x @ c
-    return c, inverse, residual @ w @ residual, use.sum() - np.trace(inverse @ gram)
+    return c, inverse, residual @ w @ residual, use.sum() - x.shape[1]
 
 
-def fit(d, groups, curves, noise, dark=0.0, extra=0.0):
-    """Fit one pixel with one or three curves, in two passes: flux, error, chi-squared, dof."""
-    dt, curves = durations(groups), np.atleast_2d(curves)
-    shapes = curves.mean(axis=0)[:, None]
-    if len(curves) == 3:
-        a, b, c = curves
-        shapes = np.column_stack([shapes, (a - b) / 2**0.5, (a + b - 2 * c) / 6**0.5])
-    basis, use = shapes * dt[:, None], np.isfinite(d)
-    c = np.zeros(shapes.shape[1])
-    c[0] = d[use].sum() / basis[use, 0].sum()
+def fit(d, groups, b, noise, dark=0.0, extra=0.0):
+    """Fit one pixel with one curve, in two passes: flux, error, chi-squared, dof."""
+    light, use = b * durations(groups), np.isfinite(d)
+    flux = d[use].sum() / light[use].sum()
     for _ in range(2):
-        v = covariance(groups, np.maximum(shapes @ c, 0) + dark, noise) + c[0] ** 2 * extra
-        prior = 1 / (3 * c[0]) ** 2
-        c, inverse, chi2, dof = least_squares(d, basis, v, prior)
-    # The error from the noise, and from contrasts with a tenth of the prior's variance.
-    w = inverse[0] @ basis[use].T @ np.linalg.inv(v[np.ix_(use, use)])
-    leak = w @ basis[use, 1:]
-    return c[0], np.sqrt(w @ v[np.ix_(use, use)] @ w + 0.1 * leak @ leak / prior), chi2, dof
+        v = covariance(groups, np.maximum(flux * b, 0) + dark, noise) + flux**2 * extra
+        (flux,), inverse, chi2, dof = least_squares(d, light[:, None], v)
+    return flux, np.sqrt(inverse[0, 0]), chi2, dof
 
 
-def flexible_fit(d, groups, basis, noise, dark, scale, modes, free, refine):
-    """Krige one pixel's total light: flux, error, chi-squared, dof, and each difference's drop."""
-    use, dt, x = np.isfinite(d), durations(groups), basis[:, 0]
-    mean = d[use].sum() / x[use].sum()
-    columns = np.hstack([(3 * max(mean, 0) + 20 * scale) * basis[:, 1:], 5 * scale * modes])
-    every, white, light = np.column_stack([x, columns]), np.diag(4 * (scale * free) ** 2), mean * x
-    for _ in range(1 + refine):
-        v = covariance(groups, np.maximum(light, 0) / dt + dark, noise)
-        c, _, chi2, dof = least_squares(d, every, v + white, 1.0)
-        light = every @ c
+def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0, equal=False):
+    """Fit one pixel by the equations of the manual's page on the method, with its symbols.
 
-    # The weights that are unbiased for the curve, and best for the priors.
-    whole, target = v + white + columns @ columns.T, np.diag(white) / x.sum()
-    system = np.block([[whole[np.ix_(use, use)], x[use, None]], [x[None, use], np.zeros((1, 1))]])
-    w = np.zeros(len(d))
-    w[use] = np.linalg.solve(system, np.append(target[use], 1))[:-1]
-    miss = w - 1 / x.sum()
-    variance = w @ v @ w + np.sum((w @ columns) ** 2) / 25 + miss @ white @ miss / 4
+    ``curves`` are the mean, two contrasts and the source's. A term is a scale, modes and a white
+    part. Returns the rate, error, chi-squared, dof and lag, and each difference's drop.
+    """
+    dt, use = durations(groups), np.isfinite(d)
+    m, *contrasts, source = curves * dt
+    middles = np.array([np.mean(group) for group in groups])[1:] - dt / 2
+    z = source * (middles - source @ middles / source.sum())
+    u, both, data = np.ones(len(d)) / m.sum(), np.ix_(use, use), np.nan_to_num(d)
+    dimmed = max(dt[use].sum() / m[use].sum() * m.sum() / dt.sum(), 1)
+    learned = sum((dimmed * s) ** 2 * modes.T @ modes for s, modes, _ in terms)
+    W = np.diag(sum((dimmed * s * white) ** 2 for s, _, white in terms) + local + 0 * dt)
 
-    def misfit(data):
-        return least_squares(data, x[:, None], whole)[2] if np.isfinite(data).any() else 0
+    f = data.sum() / m[use].sum()
+    light = f * m
+    for _ in range(1 if equal else 2):
+        N = covariance(groups, np.maximum(light, 0) / dt + dark, noise)
+        shares = f**2 * sum(np.outer(c, c) for c in contrasts)
+        K, wide = shares + learned, 1e7 * (W + np.diag(np.diag(N))) if equal else 4 * W
+        inverse = np.zeros(N.shape)
+        inverse[both] = np.linalg.inv((N + 36 * K + wide)[both])
+        best = inverse @ m / (m @ inverse @ m)
+        M = inverse - np.outer(best, inverse @ m)
+        w = best + M @ wide @ u
+        f = w @ data
+        light = f * m + 36 * shares @ M @ data
 
-    drops = [misfit(d) - misfit(np.where(np.arange(len(d)) == i, np.nan, d)) for i in range(len(d))]
-    return w[use] @ d[use], np.sqrt(variance), chi2, dof, np.array(drops)
+    def variance(w):
+        return w @ (N + K) @ w + (w - u) @ W @ (w - u)
+
+    lag, precision, allowed = w @ z, z @ M @ z, ((1 + time_cost) ** 2 - 1) * variance(w)
+    if use.sum() > 1 and time_cost and not equal:
+        w = w - min(1, allowed * precision / lag**2) * lag / precision * M @ z
+    chi2, dof = data @ M @ (N + wide) @ M @ data, np.trace(M @ (N + wide))
+    drops = np.divide((M @ data) ** 2, np.diag(M), out=0 * dt, where=np.diag(M) > 0)
+    return w @ data, np.sqrt(variance(w)), chi2, dof, w @ z, drops
 
 
 def equal_weights(reads, groups, noise):

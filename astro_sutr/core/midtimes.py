@@ -41,6 +41,9 @@ class Ranges:
         if self.bins > self.length:
             raise SutrError(f"bins is {self.bins}; give at most the {self.length} columns.")
         self.light = np.ones((count, self.length))
+        self.lags = np.full((count, 1), result.image.meta.get("SUTRLAG", 0.0))
+        if kept is not None and kept.lag is not None:
+            self.lags = kept.lag
         if arrays is not None and arrays.flux.shape == self.light.shape:
             # A running median leaves out the sky's lines.
             smooth = [median_filter(one, CONTINUUM) for one in np.nan_to_num(arrays.flux)]
@@ -54,6 +57,11 @@ class Ranges:
             self.factors[whole] = 0
             self.within = np.repeat(np.arange(len(kept.reads) - 1), np.diff(kept.reads))
             self.b += self.colors.change(self.factors)[..., self.within]
+
+    def lag(self) -> np.ndarray:
+        """Return the seconds (fibers, bins) by which the rates may stand for another time."""
+        columns = np.arange(self.length) * self.lags.shape[1] // self.length
+        return self.mean(self.lags[:, columns])
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average (fibers, columns) over each range, by the light."""
@@ -79,6 +87,9 @@ class Ranges:
         if len(first) > 1:  # Light that changes within an interval is off its middle by about this.
             steps = np.gradient(self.b, axis=2) * np.gradient(values, axis=1)[:, None]
             variance += (steps @ weights / 12) ** 2
+            assert first.intervals is not None
+            pace = np.gradient(values, first.intervals.value.mean(axis=1), axis=1) @ weights
+            variance += (self.lag() * ratio(pace, weights.sum())[:, None]) ** 2
         return mean, np.sqrt(np.maximum(variance, 0))
 
 

@@ -107,7 +107,7 @@ def _add(out: np.ndarray, row: int, factor: Any, source: np.ndarray, k: int) -> 
 def _project(
     work: np.ndarray, basis: np.ndarray, rank: int, y: np.ndarray, row: int, out: Any, to: int
 ) -> Any:
-    """Take the first columns of the basis out of a row; store its parts, and return their square."""
+    """Take the first columns of the basis out of a row; store the parts, return their square."""
     square = like(0.0, work)
     for k in range(rank):
         part = _product(work, y, row, basis, k)
@@ -175,17 +175,25 @@ def _assess(
 
 
 @inlined
-def _estimate(
-    work: np.ndarray, model: Any, root: np.ndarray, small: np.ndarray, settings: np.ndarray
-) -> Any:
-    """Return the rate, its variance and its lag."""
-    (curves, columns, basis, rank), total = model, like(0.0, work)
+def _target(work: np.ndarray, curves: np.ndarray) -> Any:
+    """Turn TARGET into L⁻¹ of the white light's covariance with the rate; return 1 / exposure."""
+    total = like(0.0, work)
     for i in range(work.shape[1]):
         total += _get(curves, MEAN, i) * _get(curves, SEEN, i)
     time = 1.0 / total
     for i in range(work.shape[1]):
         _set(work, TARGET, i, _get(work, TARGET, i) * _get(curves, SEEN, i) * time)
     _forward(work, work, TARGET, work, TARGET)
+    return time
+
+
+@inlined
+def _estimate(
+    work: np.ndarray, model: Any, root: np.ndarray, small: np.ndarray, settings: np.ndarray
+) -> Any:
+    """Return the rate, its variance and its lag."""
+    curves, columns, basis, rank = model
+    time = _target(work, curves)
     _project(work, basis, rank, work, TARGET, small, UNIT)
     for j in range(rank):  # The weights must give 1 for the mean curve.
         value = like(0.0 if j else 1.0, work)
@@ -343,7 +351,9 @@ def fit_pixels(
             _factor(work, read, steady, terms, settings)
             _solve(work, columns, basis, root, small, rank)
             if not final:
-                flux = finite(_get(small, FITTED, MEAN), plain)
+                _target(work, curves)
+                white_light = _product(work, work, TARGET, work, RESIDUAL)
+                flux = finite(_get(small, FITTED, MEAN) + white_light, plain)
                 for i in range(count):
                     light = flux * _get(curves, MEAN, i)
                     for j in range(1, FIXED):

@@ -32,7 +32,7 @@ from .flats import Flat, divide_fibers, divide_pixels, load_flats
 from .jumps import flag_jumps, with_verdict
 from .light import checked, illumination_of
 from .measurement import Measurement, measure_light, share_between
-from .rates import fit_ramp
+from .rates import fit_rates
 from .streams import deferred, ramps_of
 
 _LAMP = re.compile("flat|lamp|quartz", re.IGNORECASE)
@@ -72,7 +72,10 @@ def _reduce(
         cube = flag_jumps(cube, light)
     elif model != "constant":
         cube = with_verdict(cube, light, None, None)[0]
-    image, spectra = fit_ramp(cube, light, fallback=model != "constant"), None
+    (image, lags), spectra = fit_rates(cube, light, fallback=model != "constant"), None
+    if light.photometry is not None and lags is not None:
+        own = light.photometry.lag
+        light.photometry = replace(light.photometry, lag=lags if own is None else lags + own)
     image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
     for code in POLICIES:
         note(code, light.variability if code == "variability" else np.nan, _POLICY)

@@ -23,7 +23,7 @@ from ..solvers.light.fiberlight import fiber_light
 from ..solvers.light.plan import Light, Photometry
 from ..solvers.rates.learning import learn
 from ..solvers.rates.model import Model
-from ..solvers.rates.plan import Plan
+from ..solvers.rates.plan import Owners, Plan
 from ..support import arguments
 from ..support.checks import check, limit
 from ..support.types import (
@@ -188,6 +188,8 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     plan = Plan(
         first_look, fitted, light.excess, seen, reads, measurement.lost, model == "constant"
     )
+    axis = None if fibers is None else int(not fibers.transposed)
+    plan = replace(plan, owners=Owners(np.append(order, -1)[light.owners()], count, axis))
     if normalize != "mean" and model != "constant":
         # Such a rate depends on the shares of star and sky themselves, so they are left free.
         scales = [row @ normalizer(row, normalize, every) for row in table[:, within]]

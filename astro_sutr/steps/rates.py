@@ -12,6 +12,7 @@ from ..core.image import RateImage
 from ..solvers.base import linear
 from ..solvers.base.mixtures import CurveMap
 from ..solvers.rates import frame
+from ..solvers.rates.lags import source_lags
 from ..solvers.rates.model import Model
 from ..support import arguments, units
 from ..support.exceptions import SutrError
@@ -51,7 +52,6 @@ def _pixel_wcs(cube: RampCube) -> Any:
     return wcs.sub(axes) if getattr(wcs, "naxis", 0) > axes > 0 else wcs
 
 
-@working()
 def fit_ramp(
     cube: RampCube,
     b: BVector | Illumination | Numbers | Path | None = None,
@@ -97,6 +97,20 @@ def fit_ramp(
         The rate at b = 1, in electron/s. For a b of mean 1 that is the average over
         the exposure, or the part of it that was seen (``SUTRTIME``). Negative rates are kept.
     """
+    return fit_rates(cube, b, background, weighting, propagate, fallback, add_keyword)[0]
+
+
+@working()
+def fit_rates(
+    cube: RampCube,
+    b: Any,
+    background: Any = None,
+    weighting: str = "optimal",
+    propagate: str | None = None,
+    fallback: bool = False,
+    add_keyword: Keyword = True,
+) -> tuple[RateImage, np.ndarray | None]:
+    """Do the work of `fit_ramp`. With an `Illumination`, also return the `source_lags`."""
     ramps = ramps_of(cube)
     arguments.choice("weighting", weighting, ["optimal", "equal"])
     arguments.choice("propagate", propagate, [None, "tridiagonal", "full"])
@@ -135,10 +149,13 @@ def fit_ramp(
         values[1] = np.sqrt(values[1] ** 2 + as_map(cube, extra).ravel())
     meta, shape = cube.meta.copy(), cube.shape[1:]
     meta["SUTRTIME"] = float(timing.dt[model.seen].sum())
+    lags = source_lags(rates, plan) if plan is not None and adaptive else None
+    if lags is not None:
+        meta["SUTRLAG"] = round(float(np.sqrt(np.mean(lags**2))), 3)
     logged = {"weighting": weighting, "propagate": propagate, "fallback": fallback}
     log_step(meta, add_keyword, "fit_ramp", b=b, background=background, **logged)
     rate, error, chi2, dof = (array.reshape(shape) for array in values)
-    return RateImage(
+    image = RateImage(
         rate,
         unit=units.RATE,
         uncertainty=StdDevUncertainty(error, copy=False),
@@ -149,3 +166,4 @@ def fit_ramp(
         meta=meta,
         wcs=_pixel_wcs(cube),
     )
+    return image, lags

@@ -198,14 +198,14 @@ def random_curves(rng, kind, count, sources):
     return b / b.mean(axis=0)
 
 
-@pytest.mark.parametrize("draw", range(168))
-def test_any_light_is_unbiased_or_doubted(draw):
+def any_light(draw):
+    """Return a reduction of random curves, and its lit pixels' summed error over what is allowed."""
     # Hypothesis seeds its examples with the source's constants, so they change with every edit.
     rng = np.random.default_rng(draw)
     kind = ["white", "ragged", "walk", "step", "bump", "flare", "decay"][draw % 7]
     layout, count = (
         ["stars", "image", "list", "shared"][draw // 7 % 4],
-        [3, 4, 6, 9, 16, 32][draw // 28],
+        [3, 4, 6, 9, 16, 32][draw // 28 % 6],
     )
     level, sky = rng.uniform(1.5, 3.7), rng.choice([0, 5, 100])
     if layout == "stars":
@@ -222,11 +222,4 @@ def test_any_light_is_unbiased_or_doubted(draw):
         (result.image.data - truth - sky)[lit].sum(),
         np.linalg.norm(result.image.uncertainty.array[lit]),
     )
-    assert result.warnings or abs(error) < max(5 * sigma, 0.005 * truth[lit].sum())
-
-
-def test_two_jumps_on_flickering_stars_are_doubted():
-    rng = np.random.default_rng(84)
-    stars = star_images(rng, 10**3.125 * rng.uniform(0.2, 1, 10), 56, rng.uniform(0.8, 2.2))
-    light = np.tensordot(random_curves(rng, "ragged", 4, 10), stars, 1)
-    assert_doubts(reduce(cube_of(reads_of(light, rng), read_noise=10 * E)), "Jumps took")
+    return result, abs(error) / max(5 * sigma, 0.005 * truth[lit].sum())

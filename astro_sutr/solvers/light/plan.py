@@ -29,7 +29,8 @@ class Photometry:
     """Each source's ``own`` curve, and any ``colors`` with its trace's ``span`` in the spectrum.
 
     ``chromatic`` says where the colors are significant. The curves are for the intervals between
-    the ``reads``.
+    the ``reads``. In equal ranges of each trace, its rates stand for a time that is ``lag`` seconds
+    from its curve's flux-weighted time.
     """
 
     own: Own
@@ -37,6 +38,7 @@ class Photometry:
     colors: Colors | None
     span: np.ndarray
     chromatic: np.ndarray
+    lag: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class Light:
         sky = np.broadcast_to(sky, (count, b.shape[1]))
         return np.vstack([ones, b, 1 + self.blends @ (b - 1), sky])
 
+    def owners(self) -> np.ndarray:
+        """Return the source that gives each entry most of its light, or -1."""
+        own = self.members[:, 0] - 1
+        return np.where((own < len(self.sources.b)) & (self.priors[:, 0] < ALL_SKY), own, -1)
+
     def curve_map(self, table: np.ndarray, *, informed: bool) -> CurveMap:
         """Return each pixel's curves from a `table`, with the priors if ``informed``."""
         own, sky, neighbor = table[self.members.T]
@@ -96,7 +103,9 @@ class Light:
             expected = own + own_share * (sky - own)
             spill = neighbor + neighbor_share * (sky - neighbor) - expected
             to_neighbor, to_sky = np.minimum(np.array(bounds) / BOUND, WIDEST) * [spill, sky - own]
-            source = np.where(own_share > ALL_SKY, sky, own)
             known = ~np.isnan(self.priors).any(axis=1)
-            shapes[known] = np.stack([expected, to_sky, to_neighbor, source], axis=1)[known]
+            shapes[known, :-1] = np.stack([expected, to_sky, to_neighbor], axis=1)[known]
+        # Flux-weighted times are those of the curves as measured, applied or not.
+        own, sky, _ = self.table(np.ones(len(self.sources.b), bool), True)[self.members.T]
+        shapes[:, -1] = np.where(self.priors[:, :1] >= ALL_SKY, sky, own)
         return CurveMap(shapes, self.index)

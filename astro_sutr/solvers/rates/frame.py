@@ -25,7 +25,7 @@ ROUNDING = 0.01  # of a degree of freedom, which must not count as one more
 
 @dataclass(frozen=True)
 class Rates:
-    """The rate, error, chi-squared and dof (4, pixels) of a flattened frame, and its flags and mask.
+    """Rate, error, chi-squared and dof (4, pixels) of a flattened frame, with flags and mask.
 
     ``lag`` is the time that each rate stands for, less its source's flux-weighted time.
     """

@@ -73,7 +73,7 @@ class Search:
     def beside(self, hits: Jumps) -> Jumps:
         """Return the weak jumps in the four pixels around some hits, at the same time."""
         y, x = np.divmod(hits.pixel, self.weak.shape[1])
-        steps = ((y + [[-1], [1], [0], [0]]), (x + [[0], [0], [-1], [1]]))
+        steps = np.add.outer([-1, 1, 0, 0], y), np.add.outer([0, 0, -1, 1], x)
         pixel = np.ravel_multi_index(steps, self.weak.shape, mode="clip")
         place = self.weak.flat[pixel].astype(int)
         intervals = np.array([np.abs(place), np.where(place < 0, -1 - place, place)])
@@ -99,7 +99,7 @@ def remove_jumps(
 ) -> tuple[Jumps, np.ndarray]:
     """Remove each pixel's worst difference for as long as it is above ``threshold`` sigma.
 
-    The pixels lie at the indices ``flat`` of the frame. Returns the jumps, and the fit without them.
+    The pixels lie at the indices ``flat`` of the frame. Returns the jumps, and the last fit.
     """
     places, cost = np.divmod(flat, model.curves.index.shape[1]), pair_cost(threshold)
     final = fit = model.fit(pixels, places, local, pair_cost=cost)
@@ -145,15 +145,16 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
         chunk, window, shape = ramps.chunk(block), block.window, block.reads.shape[1:]
         fit = model.fit(chunk.whole, window, pair_cost=cost)
         suspect, square = fit[gls.DROP] > threshold**2, fit[gls.ERROR] ** 2
+        known = chunk.union & bits.JUMP > 0
         floor = (chunk.read_var * ends / time + np.abs(fit[gls.PLAIN]) + chunk.dark) / time
-        whole = np.isfinite(plan.survey.plain[window].ravel()) & ~suspect
+        whole = np.isfinite(plan.survey.plain[window].ravel()) & ~suspect & ~known
         with np.errstate(all="ignore"):
             spread = np.sqrt(np.maximum(floor - square, 0) + HARMLESS * square)
             distance = (fit[gls.RATE] - fit[gls.PLAIN]) / spread
             pull[window] = np.where(whole, distance, 0).reshape(shape)
             mean[window] = np.where(np.isnan(fit[gls.RATE]), np.nan, fit[gls.PLAIN]).reshape(shape)
             chi2[window] = _reduced_chi2(fit).reshape(shape)
-        halo[window] = (chunk.union & bits.JUMP > 0).reshape(shape)
+        halo[window] = known.reshape(shape)
         nearly = (fit[gls.DROP] > (BESIDE_A_HIT * threshold) ** 2) & ~suspect
         weak[window] = np.where(nearly, fit[gls.PLACE], NOWHERE).reshape(shape)
         which = np.flatnonzero(suspect)

@@ -100,7 +100,9 @@ class _Residuals:
             return float((1 + (np.sqrt(count) + 2) / np.sqrt(draws)) ** 2)
 
         # A few rows' 1/f noise is a few patterns in time, however many pixels show them.
-        striped = self.striped.mean() * largest(ratio(strips.sum() ** 2, strips @ strips, 1.0)[()])
+        striped = self.striped.mean() * largest(
+            float(ratio(strips.sum() ** 2, strips @ strips, 1.0))
+        )
         return largest(len(self.scale)) * (1 + NOISE_ERROR) + striped
 
 

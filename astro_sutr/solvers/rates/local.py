@@ -19,9 +19,7 @@ _AROUND = np.array([(j, k) for j in (-1, 0, 1) for k in (-1, 0, 1) if j or k]).T
 
 # Quantiles of the eight. The middle one is reached by neither a track nor a hit of 2 x 2 pixels.
 LOW, MIDDLE, HIGH = 0.25, 4 / 7, 0.85
-UNLIKE = (
-    0.7  # the rms by which a pixel's change differs from its neighbors', over their size or range
-)
+UNLIKE = 0.7  # the rms of a pixel's change about its neighbors', over their size or range
 WING = 0.05  # the rms share of a bright neighbor's change that reaches a pixel
 FLAT_FIELD = 0.02  # the rms of a pixel's response against its neighbors'
 HIDDEN_HIT = 5.0  # sigma above the other reads' rate, for the charge across a gap to be a hit

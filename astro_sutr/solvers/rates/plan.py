@@ -10,6 +10,18 @@ from .model import Model
 
 
 @dataclass(frozen=True)
+class Owners:
+    """Which of ``count`` curves is the ``source`` of each entry's light, or -1 for the sky.
+
+    Any spectra run along ``axis``.
+    """
+
+    source: np.ndarray
+    count: int
+    axis: int | None
+
+
+@dataclass(frozen=True)
 class Plan:
     """The ``model`` of an exposure, with its ``survey`` and a map of the sources' ``excess`` rate.
 
@@ -28,6 +40,7 @@ class Plan:
     constant: bool = False
     given: bool = False
     normalized: CurveMap | None = None
+    owners: Owners | None = None
 
     @property
     def for_rates(self) -> Model:

@@ -69,10 +69,8 @@ def source_scale(excess: np.ndarray, survey: Survey, image: bool) -> np.ndarray:
         np.maximum(scale, np.minimum(around, np.float32(limit)), out=scale)
     # A few early reads may have caught a core at a low, and its neighbors at a high.
     y, x = np.nonzero(~survey.usable & (scale > WIDE_LIMIT * typical))
-    rows, columns = (
-        np.clip(at[:, None] + [-1, 0, 1], 0, n - 1)
-        for at, n in zip((y, x), scale.shape, strict=True)
-    )
+    rows = np.clip(np.add.outer(y, [-1, 0, 1]), 0, scale.shape[0] - 1)
+    columns = np.clip(np.add.outer(x, [-1, 0, 1]), 0, scale.shape[1] - 1)
     squares = scale[rows[:, :, None], columns[:, None]].astype(float) ** 2
     scale[y, x] = np.maximum(scale[y, x], np.sqrt(squares.mean(axis=(1, 2))))
     return scale
@@ -111,7 +109,10 @@ def gather(
     def work(block: Block) -> Pixels:
         return ramps.chunk(block).take(np.flatnonzero(chosen[block.window]))
 
-    pixels, at = Pixels.join(list(ramps.stream.map(work, windows))), np.nonzero(chosen)
+    pixels, at = (
+        Pixels.join(list(ramps.stream.map(work, windows))),
+        np.divmod(np.flatnonzero(chosen), ramps.shape[1]),
+    )
     pixels.d[survey.events.flash != 0] = np.nan
     # The optimal rate is independent of the residuals. Sorted by any other, pixels of equal light
     # would show their own noise as a mode.

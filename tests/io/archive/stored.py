@@ -1,5 +1,7 @@
 """A small example of every stored class, made without random numbers or fits."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -149,6 +151,7 @@ def third_examples():
     """Return the objects of version 3, with all that is new in it. Never change these either."""
     found = later_examples()
     old = found["reduction.asdf"]
+    old.photometry = replace(old.photometry, lag=np.array([[0.0, 1.5], [-2, 0]]))
     checks = QTable(
         rows=[
             ("chi2_high", 1.25, 1.6, True, ""),
@@ -178,7 +181,7 @@ FIELDS = {
     "Detector": "gain read_noise dark dark_error saturation hot dead telegraph mask linearity "
     "linear_to settling coupling persistence reference undetermined provenance",
     "Persistence": "fluence rate time power delay error scale",
-    "Photometry": "own reads colors span chromatic",
+    "Photometry": "own reads colors span chromatic lag",
     "Own": "b variance mode_variance",
     "Colors": "modes terms variance center common",
     "Reduction": "image bvectors applied model sky spectra traces provenance warnings photometry "
