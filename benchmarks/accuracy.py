@@ -1,6 +1,6 @@
-"""Score ramp_process against the truth of simulated detectors; the worst of five seeds counts.
+"""Score ramp_process against the truth of simulated detectors; the worst of ten seeds counts.
 
-python benchmarks/accuracy.py [chips] [effects] [calibration] [seeing] [curves]
+python benchmarks/accuracy.py [chips] [effects] [calibration] [seeing] [curves] [saturated] [sound]
 """
 
 import sys
@@ -30,7 +30,7 @@ from astro_sutr.validation.scene import (
 )
 from astro_sutr.validation.seeing import score_stars
 
-SEEDS = range(1, 6)
+SEEDS = range(1, 11)
 
 
 def fiber_scores(cloud: float, seed: int) -> dict[str, list[float]]:
@@ -70,7 +70,7 @@ def fiber_scores(cloud: float, seed: int) -> dict[str, list[float]]:
 
 
 def effects() -> None:
-    """Print the scores of 48 fibers with each flaw, with no calibration, over ten exposures."""
+    """Print the scores of 48 fibers with each flaw, with no calibration, over 20 exposures."""
     flaws = {
         "none": {},
         "1/f noise": {"shared_noise": 8, "output_noise": 3},
@@ -222,6 +222,62 @@ def curves() -> None:
         )
 
 
+def saturated() -> None:
+    """Print the scores of the saturated cores of stars whose width and center wander."""
+    rows = []
+    for seed, cloud in product(SEEDS, (0.6, 0)):
+        options = {"seeing": 0.25, "jitter": 0.3, "moffat": 3, "background": 20, "spill": 1}
+        scene = simulate.image_exposure(cloud=cloud, saturation=8000, seed=seed, **options)
+        light = sutr.fit_illumination(scene.cube)
+        cube = sutr.flag_jumps(scene.cube, light)
+        image, truth = sutr.fit_ramp(cube, light, fallback=True), scene.rate.value
+        full = (image.flags & sutr.Flag.SATURATED > 0) & ~image.mask
+        ours, steady = ((one.data / truth)[full] for one in (image, sutr.fit_ramp(cube)))
+        pulls = ((image.data - truth) / image.uncertainty.array)[full]
+        error = np.linalg.norm(ours - 1) / np.linalg.norm(steady - 1)
+        rows.append((ours.min(), error, np.sqrt(np.mean(pulls**2))))
+    names = "least rate over the truth", "error over the constant fit's", "rms pull"
+    print()
+    for name, values in zip(names, np.transpose(rows), strict=True):
+        print(f"Saturated cores: {name:32}{values.min():6.2f} to {values.max():.2f}")
+
+
+def sound_exposure(seed: int) -> tuple[simulate.Exposure, dict]:
+    """Return an exposure of a random kind that has nothing wrong with it, and its keywords."""
+    rng = np.random.default_rng([seed, 19])
+    reads, cloud = int(np.geomspace(4, 64, 100)[rng.integers(100)]), rng.choice([0, 0.2, 0.6, 0.9])
+    common = {"reads": reads, "cloud": cloud, "cosmic_rays": rng.uniform(0, 0.005), "seed": seed}
+    common["sky_drift"], unsteady = rng.uniform(0, 0.3), rng.random() < 0.7
+    air = {"seeing": unsteady * rng.uniform(0, 0.3), "jitter": unsteady * rng.uniform(0, 0.5)}
+    if seed % 4 == 0:
+        star = {"width": rng.uniform(0.9, 2.5), "moffat": rng.choice([None, 2.5, 4])}
+        sky = 10 ** rng.uniform(0, 3)
+        return simulate.image_exposure(192, background=sky, **star, **air, **common), {}
+    if seed % 4 == 1:
+        peaks, sky = (
+            10 ** rng.uniform(1, 3, rng.integers(1, 4)),
+            10 ** rng.uniform(0, 1) * 30 / reads,
+        )
+        sky = min(sky, 10)
+        return simulate.slit_exposure(64, 384, peaks=peaks, sky_continuum=sky, **air, **common), {}
+    flaws = simulate.Flaws.realistic() if seed % 4 == 2 else None
+    light = {"brightness": (3, 10 ** rng.uniform(2, 3.2)), "drift": rng.choice([0, 0, 0.2])}
+    light["sky_continuum"] = min(rng.uniform(1, 8), 150 / reads)
+    scene = simulate.fiber_exposure(int(rng.integers(12, 50)), 256, flaws=flaws, **light, **common)
+    return scene, {"traces": scene.traces.replace(refine=True), **known_of(scene)}
+
+
+def sound() -> None:
+    """Print the warnings that 400 varied exposures get, none of which deserves one."""
+    warned = {}
+    for seed in range(400):
+        scene, options = sound_exposure(seed)
+        checks = sutr.ramp_process(scene.cube, **options).checks
+        if not checks["passed"].all():
+            warned[seed] = checks["code"][~checks["passed"]].tolist()
+    print(f"\n{len(warned)} of 400 sound exposures get a warning: {warned}")
+
+
 def chips() -> None:
     """Print the range of each measure, under a cloud and under a clear sky."""
     ranges = defaultdict(str)
@@ -237,6 +293,6 @@ def chips() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sutr.SutrWarning)
-    for part in (chips, effects, calibration, seeing, curves):
+    for part in (chips, effects, calibration, seeing, curves, saturated, sound):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -141,16 +141,27 @@ def _check_flux(pixels: _Pixels) -> None:
             return
 
 
-def _check_removed(pixels: _Pixels) -> None:
-    """Check how much light the jumps took, if they favor the pixels that have light."""
+def _check_removed(pixels: _Pixels, erratic: bool) -> None:
+    """Check how much light the jumps took, if they favor the pixels that have light.
+
+    If the light is ``erratic``, or follows no curve, then not even a few can be put down to chance.
+    """
     known = np.isfinite(pixels.plain + pixels.rate)
     hit, light = pixels.flagged(Flag.JUMP) & known, pixels.rate - pixels.background
     bright = light > LIT * pixels.noise
-    share, charge, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
-    for where in (known & bright, known & (light > FAINT * pixels.error)):
+    share, net, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
+    erratic |= (hit & pixels.flagged(Flag.POOR_FIT)).any()
+    suspects = [(known & where, net) for where in (bright, light > FAINT * pixels.error)]
+    if erratic and pixels.rigid.mean() < TELLING:  # No pixels show how many hits to expect.
+        suspects.append((known, pixels.plain))
+    for where, charge in suspects:
         expected = np.sum(events & ~where) / (np.sum(known & ~where) + 1) * where.sum()
         removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), charge[where].sum()
-        most = EXCESS_FACTOR * expected + EXCESS_SIGMA * np.sqrt(expected) + EXCESS_COUNT
+        most = (
+            EXCESS_FACTOR * expected
+            + EXCESS_SIGMA * np.sqrt(expected)
+            + EXCESS_COUNT * (not erratic)
+        )
         if np.sum(events & where) > most and total > 0:
             share = max(share, removed / total)
     check(
@@ -263,6 +274,7 @@ def audit(
     plan = plan_of(light)
     pixels, biased = _Pixels(image, plan), plan.constant and light.variability > 0
     terms, time = plan.model.terms, float(durations.sum())
+    excess = max((term.noise_excess for term in terms), default=0)
     if terms and not plan.constant:
         image.meta["SUTRFLEX"] = round(1 - float(pixels.rigid.mean()), 4)
     pixels.rigid |= plan.constant
@@ -279,8 +291,8 @@ def audit(
     _check_unmodeled(pixels)
     if averaged and not biased:
         _check_flux(pixels)
-        _check_removed(pixels)
+        _check_removed(pixels, excess > limit("pixel_scatter"))
     _check_curves(light, durations, image.size)
-    _check_scatter(max((term.noise_excess for term in terms), default=0))
+    _check_scatter(excess)
     if not plan.constant:
         _check_offsets(plan.survey.events.offsets, read_noise)

@@ -199,7 +199,7 @@ def random_curves(rng, kind, count, sources):
 
 
 def any_light(draw):
-    """Return a reduction of random curves, and its lit pixels' summed error over what is allowed."""
+    """Reduce random curves; also return the lit pixels' summed error over what is allowed."""
     # Hypothesis seeds its examples with the source's constants, so they change with every edit.
     rng = np.random.default_rng(draw)
     kind = ["white", "ragged", "walk", "step", "bump", "flare", "decay"][draw % 7]
