@@ -231,7 +231,8 @@ def saturated() -> None:
         light = sutr.fit_illumination(scene.cube)
         cube = sutr.flag_jumps(scene.cube, light)
         image, truth = sutr.fit_ramp(cube, light, fallback=True), scene.rate.value
-        full = (image.flags & sutr.Flag.SATURATED > 0) & ~image.mask
+        stars = (scene.rate - scene.sky_rate).value * READ_TIME > 100  # Hits saturate the sky too.
+        full = (image.flags & sutr.Flag.SATURATED > 0) & ~image.mask & stars
         ours, steady = ((one.data / truth)[full] for one in (image, sutr.fit_ramp(cube)))
         pulls = ((image.data - truth) / image.uncertainty.array)[full]
         error = np.linalg.norm(ours - 1) / np.linalg.norm(steady - 1)
@@ -261,6 +262,8 @@ def sound_exposure(seed: int) -> tuple[simulate.Exposure, dict]:
         sky = min(sky, 10)
         return simulate.slit_exposure(64, 384, peaks=peaks, sky_continuum=sky, **air, **common), {}
     flaws = simulate.Flaws.realistic() if seed % 4 == 2 else None
+    if flaws and reads < 12:  # So short a ramp cannot tell the settling from its light.
+        flaws = replace(flaws, settling=0)
     light = {"brightness": (3, 10 ** rng.uniform(2, 3.2)), "drift": rng.choice([0, 0, 0.2])}
     light["sky_continuum"] = min(rng.uniform(1, 8), 150 / reads)
     scene = simulate.fiber_exposure(int(rng.integers(12, 50)), 256, flaws=flaws, **light, **common)

@@ -56,6 +56,7 @@ def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0
     dimmed = max(dt[use].sum() / m[use].sum() * m.sum() / dt.sum(), 1)
     learned = sum((dimmed * s) ** 2 * modes.T @ modes for s, modes, _ in terms)
     W = np.diag(sum((dimmed * s * white) ** 2 for s, _, white in terms) + local + 0 * dt)
+    W += max(1 - m[use].sum() / m.sum(), 0) ** 2 * np.diag(np.diag(learned + 0 * W))
 
     f = data.sum() / m[use].sum()
     light = f * m

@@ -326,10 +326,10 @@ def fit_pixels(
 
         # A scale that was measured on dim intervals alone is too low for the whole exposure.
         dimmed = finite((time * whole_exposure) / (exposure * whole_time), 1.0)
-        dimmed, rank = (
-            where(dimmed > 1.0, dimmed, 1.0),
-            FIXED,
-        )  # Columns of zeros would change nothing.
+        dimmed = where(dimmed > 1.0, dimmed, 1.0)
+        # The modes fit a part of a ramp too well to be trusted far beyond it.
+        lost = positive(finite(1.0 - exposure / whole_exposure, 0.0))
+        rank = FIXED  # Columns of zeros would change nothing.
         for term in range(len(scales)):
             scale = take(scales, term * total, pixels, spare) * dimmed
             if some_of(scale > 0.0):
@@ -339,7 +339,14 @@ def fit_pixels(
                 for k in range(len(modes)):
                     if owner[k] == term:
                         for i in range(count):
-                            _set(columns, rank, i, scale * (width * modes[k, i]))
+                            light = scale * modes[k, i]
+                            _set(columns, rank, i, light * width)
+                            _set(
+                                work,
+                                WHITE,
+                                i,
+                                _get(work, WHITE, i) + (light * lost) * (light * lost),
+                            )
                         rank += 1
 
         # The first fit only sets the photon noise and the contrasts' size for the second. Equal

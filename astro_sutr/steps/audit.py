@@ -1,6 +1,7 @@
 """The checks that every reduction makes on itself. Each warning names its likely cause."""
 
 import numpy as np
+from scipy.special import bdtrc
 
 from ..core.flags import Flag
 from ..core.illumination import Illumination, plan_of
@@ -45,7 +46,8 @@ _SHARES = {
     ),
 }
 
-EXCESS_FACTOR, EXCESS_SIGMA, EXCESS_COUNT = 3, 4, 3  # of jumps on lit pixels, beyond chance
+# Jumps favor the lit pixels if hits that were so many times as common there would be this unlikely.
+EXCESS_FACTOR, CHANCE, ERRATIC_CHANCE = 3, 1e-3, 0.5
 CLEAR, OUTNUMBERED = 10, 10  # sigma of a rate's sign, and the factor between the two signs
 
 
@@ -151,19 +153,17 @@ def _check_removed(pixels: _Pixels, erratic: bool) -> None:
     bright = light > LIT * pixels.noise
     share, net, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
     erratic |= (hit & pixels.flagged(Flag.POOR_FIT)).any()
-    suspects = [(known & where, net) for where in (bright, light > FAINT * pixels.error)]
-    if erratic and pixels.rigid.mean() < TELLING:  # No pixels show how many hits to expect.
-        suspects.append((known, pixels.plain))
-    for where, charge in suspects:
-        expected = np.sum(events & ~where) / (np.sum(known & ~where) + 1) * where.sum()
-        removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), charge[where].sum()
-        most = (
-            EXCESS_FACTOR * expected
-            + EXCESS_SIGMA * np.sqrt(expected)
-            + EXCESS_COUNT * (not erratic)
+    for where in (known & bright, known & (light > FAINT * pixels.error)):
+        odds = EXCESS_FACTOR * where.sum()
+        chance = bdtrc(
+            np.sum(events & where) - 1, events.sum(), odds / (odds + np.sum(known & ~where) + 1)
         )
-        if np.sum(events & where) > most and total > 0:
+        removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), net[where].sum()
+        if chance < (ERRATIC_CHANCE if erratic else CHANCE) and total > 0:
             share = max(share, removed / total)
+    # With no quiet pixels, nothing shows how many hits to expect.
+    if erratic and pixels.rigid.mean() < TELLING and (total := pixels.plain[known].sum()) > 0:
+        share = max(share, (pixels.plain - pixels.rate)[hit].sum() / total)
     check(
         "jump_light",
         share,
@@ -212,11 +212,16 @@ def _check_curves(light: Illumination, durations: np.ndarray, pixels: int) -> No
             f"The rates are averages over the other {seen:.4g} of {whole:.4g} s.",
             1 - seen / whole,
         )
+    # A curve that is mostly the field's does not rest on its own pixels.
+    assert light.photometry is not None
+    own, final = light.photometry.own.variance, [np.diag(b.covariance) for b in light.bvectors]
+    borrowed = robust.median(own) > 2 * robust.median(np.array(final))
     thin = [
         k
         for k, (b, used) in enumerate(zip(light.bvectors, light.applied, strict=True))
         if used
         and b.meta["measured"]
+        and not borrowed[k]
         and b.meta["pixels"] < min(LEAST_SUPPORT, pixels / SUPPORT_PART)
     ]
     warn_if(
