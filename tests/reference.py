@@ -72,15 +72,13 @@ def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0
         f = w @ data
         light = f * m + 36 * shares @ M @ data
 
-    def variance(w):
-        return w @ (N + K) @ w + (w - u) @ W @ (w - u)
-
-    lag, precision, allowed = w @ z, z @ M @ z, ((1 + time_cost) ** 2 - 1) * variance(w)
+    minimum = w @ (N + 36 * K) @ w + (w - u) @ wide @ (w - u)
+    lag, precision, allowed = w @ z, z @ M @ z, ((1 + time_cost) ** 2 - 1) * minimum
     if use.sum() > 1 and time_cost and not equal:
         w = w - min(1, allowed * precision / lag**2) * lag / precision * M @ z
     chi2, dof = data @ M @ (N + wide) @ M @ data, np.trace(M @ (N + wide))
     drops = np.divide((M @ data) ** 2, np.diag(M), out=0 * dt, where=np.diag(M) > 0)
-    return w @ data, np.sqrt(variance(w)), chi2, dof, w @ z, drops
+    return w @ data, np.sqrt(w @ (N + K) @ w + (w - u) @ W @ (w - u)), chi2, dof, w @ z, drops
 
 
 def equal_weights(reads, groups, noise):

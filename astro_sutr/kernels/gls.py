@@ -1,265 +1,61 @@
 """The generalized least-squares fit of rates and jumps, for LANES pixels at a time.
 
-The manual's page on the method has the equations. A pixel's covariance is A + X X', where A is
-tridiagonal: the noise, and the white part of the light. With A = L D L', a forward sweep turns a
-column x into y = L⁻¹x, and then x'A⁻¹z = Σ y_x y_z / D. An unusable difference gets 1/D = 0, which
-also cuts the chain there. The mean curve and the columns of X are made orthonormal in that
-product, with their priors, after which all results are sums along the ramp.
+The manual's page on the method has the equations. The tridiagonal part A of a pixel's covariance
+is the noise and the white light. An unusable difference gets an inverse pivot of 0, which also cuts
+the chain there. `modes` takes care of the learned modes. That leaves three coefficients: the flux,
+and two contrasts with a prior. Their sums stay in the processor's registers.
 """
 
 from typing import Any
 
 import numpy as np
 
+from . import modes as learned
 from .jit import inlined, kernel
 from .lanes import LANES, like, load, some_of, sqrt, store, where
-from .tiles import aligned, finite, positive, put, take
+from .modes import (
+    DATA,
+    DIAGONAL,
+    DRIFT,
+    FIELDS,
+    INVERSE,
+    LOWER,
+    MEAN,
+    NEIGHBOR,
+    OFF,
+    ROUNDING,
+    SKY,
+    TAKEN,
+    TAKEN_OFF,
+    WEIGHT,
+    WHITE,
+    Y_DATA,
+    Y_DRIFT,
+    Y_MEAN,
+    Y_NEIGHBOR,
+    Y_SKY,
+    Y_WHITE,
+    field,
+    overlap,
+    set_field,
+)
+from .tiles import finite, positive, put, step, take
 
 # The rows of the results. PLAIN is the sum of the usable differences over that of their light.
 # DROP is the largest fall in chi-squared from leaving out a difference, which is at PLACE.
 RATE, ERROR, CHI2, DOF, LAG, PLAIN, DROP, PLACE, RESULTS = range(9)
 # The settings. The margins multiply variances of the light in the weights, but not in the error.
 MODE_MARGIN, WHITE_MARGIN, WHITE_FLOOR, TIME_COST, PAIR_COST, SETTINGS = range(6)
-# An entry of the table of curves: the mean, two contrasts per unit of rate, the drift, and 1 for
-# the intervals that the rate is averaged over.
-MEAN, SKY, NEIGHBOR, DRIFT, SEEN, CURVES = range(6)
-FIXED = 3  # columns of the model that every pixel has: the mean and the contrasts
+# The rows of the clock: a `Timing`'s terms, the intervals, and 1 for those that the rate is of.
+PER_TIME, READ, READ_OFF, BEFORE, WITHIN, AFTER, SHARED, LENGTH, SEEN = range(9)
+CURVES = 4  # in an entry of the table, in the order of the tile's fields from MEAN
 
-# The rows of a `Timing`'s terms.
-PER_TIME, READ, READ_OFF, BEFORE, WITHIN, AFTER, SHARED = range(7)
-# The rows of the work space. DIAGONAL and OFF are the noise, and TARGET weighs the white light.
-DATA, LIGHT, WHITE, DIAGONAL, OFF, LOWER, INVERSE, RESIDUAL, TARGET, TILT, WEIGHT, FIELDS = range(
-    12
-)
-# The rows of the small work space, which has a value for each column.
-FITTED, UNIT, FOLLOWING, VECTORS = range(4)
-
-ROUNDING = 1e-13  # of a sum of squares, which a difference of such sums cannot resolve
 TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot be tested.
 
 
 @inlined
-def _get(array: np.ndarray, row: int, i: int) -> Any:
-    return load(array, (row * array.shape[1] + i) * LANES)
-
-
-@inlined
-def _set(array: np.ndarray, row: int, i: int, value: Any) -> None:
-    store(array, (row * array.shape[1] + i) * LANES, value)
-
-
-@kernel
-def _grid(rows: int, length: int) -> np.ndarray:
-    size = rows * length * LANES
-    return aligned(size, np.float64)[:size].reshape(rows, length, LANES)
-
-
-@inlined
-def _factor(
-    work: np.ndarray, read: Any, dark: Any, terms: np.ndarray, settings: np.ndarray
-) -> None:
-    """Store the noise that goes with the LIGHT, and the factors of A."""
-    count = work.shape[1]
-    inverse = last = like(0.0, read)
-    for i in range(count):
-        rate = positive(_get(work, LIGHT, i)) * terms[PER_TIME, i] + dark
-        diagonal = read * terms[READ, i] + rate * terms[WITHIN, i] + last * terms[BEFORE, i]
-        if terms[AFTER, i] > 0.0:
-            following = positive(_get(work, LIGHT, i + 1)) * terms[PER_TIME, i + 1] + dark
-            diagonal += following * terms[AFTER, i]
-        off = read * terms[READ_OFF, i] + (last + rate) * terms[SHARED, i]
-        white = (_get(work, WHITE, i) + diagonal * settings[WHITE_FLOOR]) * settings[WHITE_MARGIN]
-        last, lower, d = rate, off * inverse, _get(work, DATA, i)
-        inverse = where(d == d, 1.0 / (diagonal + white - lower * off), 0.0)
-        _set(work, DIAGONAL, i, diagonal)
-        _set(work, OFF, i, off)
-        _set(work, TARGET, i, white)
-        _set(work, LOWER, i, lower)
-        _set(work, INVERSE, i, inverse)
-
-
-@inlined
-def _forward(work: np.ndarray, source: np.ndarray, row: int, out: np.ndarray, to: int) -> Any:
-    """Store y = L⁻¹x for a row x, and return x'A⁻¹x."""
-    y = square = like(0.0, work)
-    for i in range(work.shape[1]):
-        y = _get(source, row, i) - _get(work, LOWER, i) * y
-        square += y * y * _get(work, INVERSE, i)
-        _set(out, to, i, y)
-    return square
-
-
-@inlined
-def _product(work: np.ndarray, one: np.ndarray, j: int, other: np.ndarray, k: int) -> Any:
-    total = like(0.0, work)
-    for i in range(work.shape[1]):
-        total += _get(one, j, i) * _get(work, INVERSE, i) * _get(other, k, i)
-    return total
-
-
-@inlined
-def _add(out: np.ndarray, row: int, factor: Any, source: np.ndarray, k: int) -> None:
-    for i in range(out.shape[1]):
-        _set(out, row, i, _get(out, row, i) + factor * _get(source, k, i))
-
-
-@inlined
-def _project(
-    work: np.ndarray, basis: np.ndarray, rank: int, y: np.ndarray, row: int, out: Any, to: int
-) -> Any:
-    """Take the first columns of the basis out of a row; store the parts, return their square."""
-    square = like(0.0, work)
-    for k in range(rank):
-        part = _product(work, y, row, basis, k)
-        square += part * part
-        _set(out, to, k, part)
-    for k in range(rank):
-        _add(y, row, 0.0 - _get(out, to, k), basis, k)
-    return square
-
-
-@kernel
-def _solve(
-    work: np.ndarray,
-    columns: np.ndarray,
-    basis: np.ndarray,
-    root: np.ndarray,
-    small: np.ndarray,
-    rank: int,
-) -> None:
-    """Make the basis, and store the data's RESIDUAL and their FITTED coefficients.
-
-    ``root`` gets the Cholesky factor of the columns' Gram matrix, with its diagonal inverted.
-    """
-    for j in range(rank):
-        square = _forward(work, columns, j, basis, j)
-        rest = positive(square - _project(work, basis, j, basis, j, root, j))
-        scale = 1.0 / sqrt(rest + (1.0 + square * ROUNDING) if j else rest)
-        _set(root, j, j, scale)
-        for i in range(work.shape[1]):
-            _set(basis, j, i, _get(basis, j, i) * scale)
-    for i in range(work.shape[1]):
-        d = _get(work, DATA, i)
-        _set(work, RESIDUAL, i, where(d == d, d, 0.0))
-    _forward(work, work, RESIDUAL, work, RESIDUAL)
-    _project(work, basis, rank, work, RESIDUAL, small, FITTED)
-    for j in range(rank - 1, -1, -1):
-        value = _get(small, FITTED, j)
-        for k in range(j + 1, rank):
-            value -= _get(root, k, j) * _get(small, FITTED, k)
-        _set(small, FITTED, j, value * _get(root, j, j))
-
-
-@inlined
-def _assess(
-    work: np.ndarray, columns: np.ndarray, curves: np.ndarray, rank: int, time: Any, margin: float
-) -> Any:
-    """Store the WEIGHT A⁻¹(TARGET); return the rate, its variance and its lag."""
-    rate = variance = lag = w = lower = off = like(0.0, work)
-    for i in range(work.shape[1] - 1, -1, -1):
-        later, d = w, _get(work, DATA, i)
-        w = _get(work, TARGET, i) * _get(work, INVERSE, i) - lower * later
-        miss = w - _get(curves, SEEN, i) * time
-        variance += w * (w * _get(work, DIAGONAL, i) + (later + later) * off)
-        variance += miss * miss * _get(work, WHITE, i)
-        rate += w * where(d == d, d, 0.0)
-        lag += w * _get(curves, DRIFT, i)
-        lower, off = _get(work, LOWER, i), _get(work, OFF, i)
-        _set(work, WEIGHT, i, w)
-    for j in range(1, rank):
-        leak = like(0.0, work)
-        for i in range(work.shape[1]):
-            leak += _get(work, WEIGHT, i) * _get(columns, j, i)
-        variance += leak * leak * (1.0 / margin)
-    return rate, variance, lag
-
-
-@inlined
-def _target(work: np.ndarray, curves: np.ndarray) -> Any:
-    """Turn TARGET into L⁻¹ of the white light's covariance with the rate; return 1 / exposure."""
-    total = like(0.0, work)
-    for i in range(work.shape[1]):
-        total += _get(curves, MEAN, i) * _get(curves, SEEN, i)
-    time = 1.0 / total
-    for i in range(work.shape[1]):
-        _set(work, TARGET, i, _get(work, TARGET, i) * _get(curves, SEEN, i) * time)
-    _forward(work, work, TARGET, work, TARGET)
-    return time
-
-
-@inlined
-def _estimate(
-    work: np.ndarray, model: Any, root: np.ndarray, small: np.ndarray, settings: np.ndarray
-) -> Any:
-    """Return the rate, its variance and its lag."""
-    curves, columns, basis, rank = model
-    time = _target(work, curves)
-    _project(work, basis, rank, work, TARGET, small, UNIT)
-    for j in range(rank):  # The weights must give 1 for the mean curve.
-        value = like(0.0 if j else 1.0, work)
-        for k in range(j):
-            value -= _get(root, j, k) * _get(small, UNIT, k)
-        value *= _get(root, j, j)
-        _set(small, UNIT, j, value)
-        _add(work, TARGET, value, basis, j)
-    rate, variance, lag = _assess(work, columns, curves, rank, time, settings[MODE_MARGIN])
-    if not settings[TIME_COST] > 0.0:
-        return rate, variance, lag
-
-    # Removing all of the lag adds lag² / precision to the variance.
-    square = _forward(work, curves, DRIFT, work, TILT)
-    precision = positive(square - _project(work, basis, rank, work, TILT, small, UNIT))
-    precision += square * ROUNDING
-    allowed = variance * settings[TIME_COST]
-    step = where(lag * lag > allowed * precision, allowed / lag, lag / precision)
-    _add(work, TARGET, 0.0 - finite(step, 0.0), work, TILT)
-    return _assess(work, columns, curves, rank, time, settings[MODE_MARGIN])
-
-
-@inlined
-def _test(
-    work: np.ndarray, model: Any, small: np.ndarray, terms: np.ndarray, used: Any, pair_cost: float
-) -> Any:
-    """Return chi-squared, dof, and the largest drop from leaving out a difference, with its place.
-
-    The drop is z²/M, where M is the precision of the residuals and z is M times the data. A hit
-    inside an averaged group spoils two differences, so those pairs compete too, less
-    ``pair_cost``. The place is i for one difference, and -1 - i for a pair.
-    """
-    _, _, basis, rank = model
-    best = place = chi2 = lower = next_z = next_whole = next_m = zero = like(0.0, work)
-    dof = used
-    for j in range(rank):
-        _set(small, FOLLOWING, j, zero)
-    for i in range(work.shape[1] - 1, -1, -1):
-        inverse, residual = _get(work, INVERSE, i), _get(work, RESIDUAL, i)
-        m = whole = inverse + lower * lower * next_whole
-        cross = 0.0 - lower * next_whole
-        for j in range(rank):
-            value, following = _get(basis, j, i), _get(small, FOLLOWING, j)
-            u = value * inverse - lower * following
-            dof -= value * value * inverse
-            m, cross = m - u * u, cross - u * following
-            _set(small, FOLLOWING, j, u)
-        z = residual * inverse - lower * next_z
-        chi2 += residual * inverse * residual
-        m = where(m > whole * TESTABLE, m, 0.0)
-        drop = z * z / m
-        better = (m > 0.0) & (drop > best)
-        best, place = where(better, drop, best), where(better, i, place)
-        if terms[AFTER, i] > 0.0:
-            rest, other = next_m - cross * cross / m, next_z - cross * z / m
-            drop += other * other / rest - pair_cost
-            better = (m > 0.0) & (rest > next_whole * TESTABLE) & (used > 3.0) & (drop > best)
-            best, place = where(better, drop, best), where(better, -1 - i, place)
-        next_z, next_whole, next_m, lower = z, whole, m, _get(work, LOWER, i)
-    # Two differences can disagree, but it takes three to tell which is wrong.
-    return chi2, dof, where(used > 2.0, best, 0.0), place
-
-
-@inlined
 def _load_curves(
-    curves: np.ndarray, table: np.ndarray, index: np.ndarray, pixels: np.ndarray, held: np.ndarray
+    tile: np.ndarray, table: np.ndarray, index: np.ndarray, pixels: np.ndarray, held: np.ndarray
 ) -> None:
     """Give each lane its pixel's entry. ``held`` says which the lanes have, and then want."""
     for p in range(LANES):
@@ -269,9 +65,194 @@ def _load_curves(
             entry = held[LANES + p]
             chosen, k = load(held, LANES) == entry, int(entry)
             store(held, 0, where(chosen, entry, load(held, 0)))
-            for row in range(CURVES):
-                for i in range(curves.shape[1]):
-                    _set(curves, row, i, where(chosen, table[k, row, i], _get(curves, row, i)))
+            for i in range(len(tile)):
+                for row in range(CURVES):
+                    value = where(chosen, table[k, row, i], field(tile, i, MEAN + row))
+                    set_field(tile, i, MEAN + row, value)
+
+
+@inlined
+def _rate_in(tile: np.ndarray, i: int, c: Any, clock: np.ndarray) -> Any:
+    """Return the photons per second in an interval, for the three coefficients ``c``."""
+    light = c[0] * field(tile, i, MEAN) + c[1] * field(tile, i, SKY)
+    return positive(light + c[2] * field(tile, i, NEIGHBOR)) * clock[PER_TIME, i]
+
+
+@inlined
+def _factor(tile: np.ndarray, c: Any, noise: Any, clock: np.ndarray, settings: np.ndarray) -> None:
+    """Store the noise that goes with the coefficients ``c``, and the factors of A."""
+    (read, dark), floor, margin = noise, settings[WHITE_FLOOR], settings[WHITE_MARGIN]
+    inverse = last = like(0.0, tile)
+    for i in range(len(tile)):
+        rate = _rate_in(tile, i, c, clock) + dark
+        diagonal = read * clock[READ, i] + rate * clock[WITHIN, i] + last * clock[BEFORE, i]
+        if clock[AFTER, i] > 0.0:
+            diagonal += (_rate_in(tile, i + 1, c, clock) + dark) * clock[AFTER, i]
+        off = read * clock[READ_OFF, i] + (last + rate) * clock[SHARED, i]
+        white, d = (field(tile, i, WHITE) + diagonal * floor) * margin, field(tile, i, DATA)
+        set_field(tile, i, DIAGONAL, diagonal)
+        set_field(tile, i, OFF, off)
+        set_field(tile, i, LOWER, off * inverse)
+        last, inverse = rate, where(d == d, 1.0 / (diagonal + white - off * off * inverse), 0.0)
+        set_field(tile, i, INVERSE, inverse)
+
+
+@inlined
+def _normal_equations(tile: np.ndarray, space: Any, flux: Any, margin: float) -> Any:
+    """Return the factors of the three coefficients' matrix, and the data's products with them."""
+    modes, basis, parts, rank = space
+    y0 = y1 = y2 = yd = g00 = g01 = g02 = g11 = g12 = g22 = h0 = h1 = h2 = like(0.0, tile)
+    for i in range(len(tile)):
+        lower, inverse, d = field(tile, i, LOWER), field(tile, i, INVERSE), field(tile, i, DATA)
+        y0, y1 = field(tile, i, MEAN) - lower * y0, field(tile, i, SKY) - lower * y1
+        y2, yd = field(tile, i, NEIGHBOR) - lower * y2, where(d == d, d, 0.0) - lower * yd
+        g00, g01, g02 = g00 + inverse * y0 * y0, g01 + inverse * y0 * y1, g02 + inverse * y0 * y2
+        g11, g12, g22 = g11 + inverse * y1 * y1, g12 + inverse * y1 * y2, g22 + inverse * y2 * y2
+        h0, h1, h2 = h0 + inverse * y0 * yd, h1 + inverse * y1 * yd, h2 + inverse * y2 * yd
+        set_field(tile, i, Y_MEAN, y0)
+        set_field(tile, i, Y_SKY, y1)
+        set_field(tile, i, Y_NEIGHBOR, y2)
+        set_field(tile, i, Y_DATA, yd)
+    prior = 1.0 / (flux * flux * margin + 1e-40) + (g11 + g22) * ROUNDING
+    if rank:
+        learned.orthonormalize(tile, modes, basis, parts, rank)
+        for name in range(Y_MEAN, Y_WHITE):
+            learned.take_out(tile, name, basis, parts, rank)
+    g00, g01, g02 = _less((g00, g01, g02), parts, Y_MEAN, rank)
+    _, g11, g12 = _less((g01, g11, g12), parts, Y_SKY, rank)
+    g22 -= overlap(parts, Y_NEIGHBOR, Y_NEIGHBOR, rank)
+
+    s0 = 1.0 / g00
+    l10, l20 = g01 * s0, g02 * s0
+    s1, g12 = 1.0 / (prior + positive(g11 - l10 * g01)), g12 - l10 * g02
+    l21 = g12 * s1
+    s2 = 1.0 / (prior + positive(g22 - l20 * g02 - l21 * g12))
+    return (l10, l20, l21, s0, s1, s2), _less((h0, h1, h2), parts, Y_DATA, rank)
+
+
+@inlined
+def _less(products: Any, parts: np.ndarray, name: int, rank: int) -> Any:
+    """Return a field's products with the three curves, less the modes' part in them."""
+    return (
+        products[0] - overlap(parts, name, Y_MEAN, rank),
+        products[1] - overlap(parts, name, Y_SKY, rank),
+        products[2] - overlap(parts, name, Y_NEIGHBOR, rank),
+    )
+
+
+@inlined
+def _solve(factors: Any, h: Any) -> Any:
+    """Return the three coefficients for some products ``h``."""
+    l10, l20, l21, s0, s1, s2 = factors
+    h1 = h[1] - l10 * h[0]
+    c2 = (h[2] - l20 * h[0] - l21 * h1) * s2
+    c1 = h1 * s1 - l21 * c2
+    return h[0] * s0 - l10 * c1 - l20 * c2, c1, c2
+
+
+@inlined
+def _dot(a: Any, b: Any) -> Any:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _curves_at(tile: np.ndarray, i: int) -> Any:
+    return field(tile, i, Y_MEAN), field(tile, i, Y_SKY), field(tile, i, Y_NEIGHBOR)
+
+
+@inlined
+def _products(tile: np.ndarray, name: int, other: int, space: Any) -> Any:
+    """Turn a field x into L⁻¹x, and return its products: with the curves, itself and another."""
+    _, basis, parts, rank = space
+    y = p0 = p1 = p2 = square = cross = like(0.0, tile)
+    for i in range(len(tile)):
+        y = field(tile, i, name) - field(tile, i, LOWER) * y
+        weighted, (y0, y1, y2) = y * field(tile, i, INVERSE), _curves_at(tile, i)
+        p0, p1, p2 = p0 + weighted * y0, p1 + weighted * y1, p2 + weighted * y2
+        square, cross = square + weighted * y, cross + weighted * field(tile, i, other)
+        set_field(tile, i, name, y)
+    if rank:  # The other fields lack the modes already.
+        learned.take_out(tile, name, basis, parts, rank)
+    return (p0, p1, p2), square - overlap(parts, name, name, rank), cross
+
+
+@inlined
+def _test(tile: np.ndarray, fit: Any, space: Any, clock: np.ndarray, used: Any, cost: float) -> Any:
+    """Return chi-squared, dof, and the largest drop from leaving out a difference, with its place.
+
+    The drop is z²/M, where M is the precision of the residuals and z is M times the data. A hit
+    inside an averaged group spoils two differences, so those pairs compete too, less ``cost``.
+    The place is i for one difference, and -1 - i for a pair.
+    """
+    ((l10, l20, l21, s0, s1, s2), c), (_, basis, _, rank) = fit, space
+    best = place = chi2 = lower = z = whole = m = u0 = u1 = u2 = like(0.0, tile)
+    dof = used - learned.absorbed(tile, basis, rank)
+    for i in range(len(tile) - 1, -1, -1):
+        next_z, next_whole, next_m, next_u = z, whole, m, (u0, u1, u2)
+        inverse, (y0, y1, y2) = field(tile, i, INVERSE), _curves_at(tile, i)
+        residual = field(tile, i, Y_DATA) - _dot(c, (y0, y1, y2))
+        y1 -= l10 * y0
+        y2 -= l20 * y0 + l21 * y1
+        u0, u1, u2 = y0 * inverse - lower * u0, y1 * inverse - lower * u1, y2 * inverse - lower * u2
+        z, whole = residual * inverse - lower * z, inverse + lower * lower * whole
+        chi2 += residual * inverse * residual
+        dof -= (s0 * y0 * y0 + s1 * y1 * y1 + s2 * y2 * y2) * inverse
+        scaled = s0 * u0, s1 * u1, s2 * u2
+        m = whole - _dot(scaled, (u0, u1, u2))
+        if rank:
+            m -= field(tile, i, TAKEN)
+        m = where(m > whole * TESTABLE, m, np.inf)
+        drop = z * z / m
+        best, place = where(drop > best, drop, best), where(drop > best, i, place)
+        if clock[AFTER, i] > 0.0:
+            cross = 0.0 - lower * next_whole - _dot(scaled, next_u)
+            if rank:
+                cross -= field(tile, i, TAKEN_OFF)
+            rest, other = next_m - cross * cross / m, next_z - cross * z / m
+            drop += other * other / rest - cost
+            better = (m + next_m < np.inf) & (rest > next_whole * TESTABLE) & (used > 3.0)
+            better = better & (drop > best)
+            best, place = where(better, drop, best), where(better, -1 - i, place)
+        lower = field(tile, i, LOWER)
+    # Two differences can disagree, but it takes three to tell which is wrong.
+    return chi2, dof, where(used > 2.0, best, 0.0), place
+
+
+@inlined
+def _weigh(tile: np.ndarray, g: Any, tilt: Any, even: Any, clock: np.ndarray) -> Any:
+    """Store the WEIGHT; return the rate, its variance from A, and the contrasts' squared leaks."""
+    rate = variance = sky = neighbor = w = lower = off = like(0.0, tile)
+    for i in range(len(tile) - 1, -1, -1):
+        y = field(tile, i, Y_WHITE) - tilt * field(tile, i, Y_DRIFT) + _dot(g, _curves_at(tile, i))
+        later, w = w, y * field(tile, i, INVERSE) - lower * w
+        miss, d = w - even * clock[SEEN, i], field(tile, i, DATA)
+        variance += w * (
+            w * field(tile, i, DIAGONAL) + (later + later) * off
+        ) + miss * miss * field(tile, i, WHITE)
+        rate += w * where(d == d, d, 0.0)
+        sky, neighbor = sky + w * field(tile, i, SKY), neighbor + w * field(tile, i, NEIGHBOR)
+        lower, off = field(tile, i, LOWER), field(tile, i, OFF)
+        set_field(tile, i, WEIGHT, w)
+    return rate, variance, sky * sky + neighbor * neighbor
+
+
+@inlined
+def _add_term(
+    tile: np.ndarray, columns: np.ndarray, rank: int, sizes: Any, term: Any, width: float
+) -> int:
+    """Add a learned term to the WHITE light and to the ``columns``, and return their new rank."""
+    (scale, lost), (modes, owner, white, number) = sizes, term
+    for i in range(len(tile)):
+        light = scale * white[number, i]
+        set_field(tile, i, WHITE, field(tile, i, WHITE) + light * light)
+    for k in range(len(modes)):
+        if owner[k] == number:
+            for i in range(len(tile)):
+                light = scale * modes[k, i]
+                learned.put_at(columns, rank, i, light * width)
+                set_field(tile, i, WHITE, field(tile, i, WHITE) + light * lost * light * lost)
+            rank += 1
+    return rank
 
 
 @kernel
@@ -286,7 +267,7 @@ def fit_pixels(
     owner: np.ndarray,
     white: np.ndarray,
     local: np.ndarray,
-    terms: np.ndarray,
+    clock: np.ndarray,
     settings: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -295,78 +276,75 @@ def fit_pixels(
     Pixel p has the curves ``table[index[p]]``, (CURVES, n). Each learned term has a row of
     ``scales`` (terms, pixels), per unit of which ``modes`` (k, n) holds the rms light of those
     that it is the ``owner`` (k,) of, and ``white`` (terms, n) that of the rest. ``local`` adds
-    to the white variance; it is (n, pixels), or empty. ``terms`` is a `Timing`'s.
+    to the white variance; it is (n, pixels), or empty.
     """
-    count, total = d.shape
-    most, width = FIXED + len(modes), settings[MODE_MARGIN] ** 0.5
-    work, curves = _grid(FIELDS, count), _grid(CURVES, count)
-    columns, basis = _grid(most, count), _grid(most, count)
-    root, small = _grid(most, most), _grid(VECTORS, most)
+    (count, total), most, margin = d.shape, max(len(modes), 1), settings[MODE_MARGIN]
+    tile, parts = learned.grid(count, FIELDS), learned.grid(FIELDS, most)
+    columns, basis = learned.grid(most, count), learned.grid(most, count)
     every, spare, held = np.arange(total), np.empty(LANES), np.full(2 * LANES, -1.0)
+    equal, whole_time, zero = settings[WHITE_FLOOR] > 0.0, 0.0, like(0.0, tile)
+    for i in range(count):
+        whole_time += clock[SEEN, i] * clock[LENGTH, i]
     for start in range(0, total, LANES):
         pixels = every[start : start + LANES]
-        _load_curves(curves, table, index, pixels, held)
-        read, steady = take(read_var, 0, pixels, spare), take(dark, 0, pixels, spare)
-        signal = exposure = time = used = zero = like(0.0, work)
-        whole_exposure = whole_time = zero
+        _load_curves(tile, table, index, pixels, held)
+        noise = take(read_var, 0, pixels, spare), take(dark, 0, pixels, spare)
+        signal = exposure = time = used = whole = zero
         for i in range(count):
-            value = take(d, i * total, pixels, spare)
-            signal += where(value == value, value, 0.0)
-            exposure += where(value == value, _get(curves, MEAN, i), 0.0)
-            used += where(value == value, zero + 1.0, 0.0)
-            time += where(value == value, zero + 1.0 / terms[PER_TIME, i], 0.0)
-            whole_exposure += _get(curves, SEEN, i) * _get(curves, MEAN, i)
-            whole_time += _get(curves, SEEN, i) / terms[PER_TIME, i]
-            _set(work, DATA, i, value)
-            _set(work, WHITE, i, take(local, i * total, pixels, spare) if len(local) else zero)
-        flux = plain = finite(signal / exposure, 0.0)
-        for i in range(count):
-            _set(work, LIGHT, i, plain * _get(curves, MEAN, i))
-            _set(columns, MEAN, i, _get(curves, MEAN, i))
+            value, light = step(d, i, None, pixels, spare, tile), field(tile, i, MEAN)
+            usable = where(value == value, zero + 1.0, 0.0)
+            signal, used = signal + where(value == value, value, 0.0), used + usable
+            exposure, time = exposure + usable * light, time + usable * clock[LENGTH, i]
+            whole += light * clock[SEEN, i]
+            set_field(tile, i, DATA, value)
+            set_field(tile, i, WHITE, take(local, i * total, pixels, spare) if len(local) else zero)
+        plain, even = finite(signal / exposure, 0.0), 1.0 / whole
 
         # A scale that was measured on dim intervals alone is too low for the whole exposure.
-        dimmed = finite((time * whole_exposure) / (exposure * whole_time), 1.0)
+        dimmed = finite((time * whole) / (exposure * whole_time), 1.0)
         dimmed = where(dimmed > 1.0, dimmed, 1.0)
         # The modes fit a part of a ramp too well to be trusted far beyond it.
-        lost = positive(finite(1.0 - exposure / whole_exposure, 0.0))
-        rank = FIXED  # Columns of zeros would change nothing.
-        for term in range(len(scales)):
-            scale = take(scales, term * total, pixels, spare) * dimmed
-            if some_of(scale > 0.0):
-                for i in range(count):
-                    light = scale * white[term, i]
-                    _set(work, WHITE, i, _get(work, WHITE, i) + light * light)
-                for k in range(len(modes)):
-                    if owner[k] == term:
-                        for i in range(count):
-                            light = scale * modes[k, i]
-                            _set(columns, rank, i, light * width)
-                            _set(
-                                work,
-                                WHITE,
-                                i,
-                                _get(work, WHITE, i) + (light * lost) * (light * lost),
-                            )
-                        rank += 1
+        lost = positive(finite(1.0 - exposure * even, 0.0))
+        rank, has_white = np.int64(0), equal or len(local) > 0
+        for number in range(len(scales)):
+            scale = take(scales, number * total, pixels, spare) * dimmed
+            if some_of(scale > 0.0):  # Zeros would change nothing.
+                term, has_white = (modes, owner, white, number), True
+                rank = _add_term(tile, columns, rank, (scale, lost), term, margin**0.5)
+        space = columns, basis, parts, rank
 
         # The first fit only sets the photon noise and the contrasts' size for the second. Equal
         # weights count all the light, also that which the curves miss, so the plain mean serves.
-        for final in range(int(settings[WHITE_FLOOR] > 0.0), 2):
-            for j in range(1, FIXED):
-                for i in range(count):
-                    _set(columns, j, i, flux * width * _get(curves, j, i))
-            _factor(work, read, steady, terms, settings)
-            _solve(work, columns, basis, root, small, rank)
-            if not final:
-                _target(work, curves)
-                white_light = _product(work, work, TARGET, work, RESIDUAL)
-                flux = finite(_get(small, FITTED, MEAN) + white_light, plain)
-                for i in range(count):
-                    light = flux * _get(curves, MEAN, i)
-                    for j in range(1, FIXED):
-                        light += finite(_get(small, FITTED, j), 0.0) * _get(columns, j, i)
-                    _set(work, LIGHT, i, light)
-        model = curves, columns, basis, rank
-        chi2, dof, drop, place = _test(work, model, small, terms, used, settings[PAIR_COST])
-        rate, variance, lag = _estimate(work, model, root, small, settings)
+        c, final = (plain, zero, zero), equal
+        while True:
+            flux = c[0]
+            _factor(tile, c, noise, clock, settings)
+            factors, h = _normal_equations(tile, space, flux, margin)
+            t, white_square, white_data, white_sum = (zero, zero, zero), zero, zero, zero
+            for i in range(count if has_white or final else 0):
+                floor = field(tile, i, DIAGONAL) * settings[WHITE_FLOOR]
+                share = even * (clock[SEEN, i] * settings[WHITE_MARGIN])
+                set_field(tile, i, Y_WHITE, (field(tile, i, WHITE) + floor) * share)
+                set_field(tile, i, Y_DRIFT, field(tile, i, DRIFT))
+                white_sum += field(tile, i, Y_WHITE) * even
+            if has_white:
+                t, white_square, white_data = _products(tile, Y_WHITE, Y_DATA, space)
+            c, g = _solve(factors, h), _solve(factors, (1.0 - t[0], 0.0 - t[1], 0.0 - t[2]))
+            if final:
+                break
+            c = finite(white_data + _dot(g, h), plain), finite(c[1], 0.0), finite(c[2], 0.0)
+            final = True
+        chi2, dof, drop, place = _test(tile, (factors, c), space, clock, used, settings[PAIR_COST])
+
+        # Removing all of the lag adds lag² / precision to what the weights minimize.
+        z, square, white_lag = _products(tile, Y_DRIFT, Y_WHITE, space)
+        k, lag = _solve(factors, z), white_lag + _dot(g, z)
+        precision = positive(square - _dot(k, z)) + square * ROUNDING
+        allowed = positive(g[0] - _dot(g, t) + (white_sum - white_square)) * settings[TIME_COST]
+        tilt = finite(where(lag * lag > allowed * precision, allowed / lag, lag / precision), 0.0)
+        g = g[0] + tilt * k[0], g[1] + tilt * k[1], g[2] + tilt * k[2]
+
+        rate, variance, leaks = _weigh(tile, g, tilt, even, clock)
+        variance += flux * flux * leaks + learned.leaked(tile, columns, rank) * (1.0 / margin)
+        lag -= tilt * precision
         put(out, pixels, spare, (rate, sqrt(variance), chi2, dof, lag, plain, drop, place))

@@ -8,6 +8,7 @@ from ...kernels.single import fit_single
 from .ramps import Pixels
 from .timing import Timing
 
+MEAN, CONTRASTS, SOURCE = 0, slice(1, 3), 3  # the rows of a pixel's shapes
 UNKNOWN_SHARE = 0.5  # the rms of a contrast between curves whose shares are not known
 
 
@@ -40,7 +41,7 @@ class CurveMap:
     def only_curve(self) -> np.ndarray | None:
         """The curve that all pixels follow, if there is just one."""
         first = self.shapes[0, 0]
-        alike = np.all(self.shapes[:, 0] == first) and not self.shapes[:, 1:3].any()
+        alike = np.all(self.shapes[:, 0] == first) and not self.shapes[:, CONTRASTS].any()
         return first if alike else None
 
 

@@ -7,6 +7,7 @@ from scipy.special import chdtrc, chdtri
 
 from ...kernels import bits, gls
 from ...kernels.differences import HUGE
+from ..base.mixtures import MEAN
 from ..base.ramps import Pixels, Ramps
 from ..base.robust import LEAST_DOF, median, misfits
 from ..base.stream import BLOCK_VALUES, Block
@@ -123,7 +124,7 @@ def remove_jumps(
     # stands out from the pixel's own scatter is a jump.
     scatter = misfits(final[gls.CHI2, jumps.pixel], np.fmax(final[gls.DOF, jumps.pixel], 1))
     jumps = jumps.take(jumps.drop > threshold**2 * scatter)
-    light = model.table[model.curves.index[places][jumps.pixel], gls.MEAN, jumps.interval]
+    light = model.table[model.curves.index[places][jumps.pixel], MEAN, jumps.interval]
     size = jumps.size - light * np.nan_to_num(final[gls.RATE, jumps.pixel])
     return Jumps(flat[jumps.pixel], jumps.interval, jumps.drop, size), final
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh, null_space
 
-from ...kernels import gls
 from ..base.linear import covariance_bands
+from ..base.mixtures import CONTRASTS, MEAN
 from ..base.ramps import Ramps
 from ..base.robust import median, quantile, ratio, thinned
 from ..light.rownoise import row_share
@@ -56,11 +56,11 @@ class _Residuals:
     def of(sample: Sample, model: Model, seen: np.ndarray, shared: float) -> "_Residuals":
         timing, d = model.timing, sample.pixels.d[seen]
         curves = model.table[sample.entry].T[seen]
-        light, usable = curves[:, gls.MEAN], ~np.isnan(d)
+        light, usable = curves[:, MEAN], ~np.isnan(d)
         flux = ratio(np.nansum(d, axis=0), np.sum(light * usable, axis=0))
         bands = covariance_bands(sample.pixels, timing.bands(np.ones(len(seen))), 0 * flux)
         steady = bands[0, seen].mean(axis=0)
-        rates = np.abs(model.curves.shapes[sample.entry, gls.MEAN] * flux[:, None])
+        rates = np.abs(model.curves.shapes[sample.entry, MEAN] * flux[:, None])
         bands += np.moveaxis(timing.bands(rates)[:, 2], 0, 2)
         bands[1, 1:] *= seen[:-1, None]
         bands = bands[:, seen]
@@ -70,7 +70,7 @@ class _Residuals:
             np.where(usable, d - flux * light, 0) / noise,
             sample.scale / noise,
             bands / variance,
-            np.moveaxis(curves[:, gls.SKY : gls.FIXED], 1, 0) * flux / noise,
+            np.moveaxis(curves[:, CONTRASTS], 1, 0) * flux / noise,
             ratio(light, light.sum(axis=0)),
             1 - steady / variance,
             shared * read / variance,

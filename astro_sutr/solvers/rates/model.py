@@ -12,7 +12,7 @@ import numpy as np
 
 from ...kernels import gls
 from ...kernels.jit import plain
-from ..base.mixtures import CurveMap
+from ..base.mixtures import MEAN, SOURCE, CurveMap
 from ..base.ramps import Pixels
 from ..base.robust import ratio
 from ..base.timing import Timing
@@ -57,13 +57,12 @@ class Model:
 
     @cached_property
     def table(self) -> np.ndarray:
-        """The curves as the kernel takes them, in electrons per unit of rate."""
-        light = self.curves.shapes * self.timing.dt * self.seen
+        """The curves in electrons per unit of rate, with the source's drift in its place."""
+        light = self.curves.shapes * self.timing.dt
         middles = self.timing.times[1:] - self.timing.dt / 2
-        source = light[:, gls.DRIFT]
-        source *= middles - ratio(source @ middles, source.sum(axis=1))[:, None]
-        light[:, : gls.FIXED] = self.curves.shapes[:, : gls.FIXED] * self.timing.dt
-        return np.concatenate([light, np.broadcast_to(self.seen, light[:, :1].shape)], axis=1)
+        source = light[:, SOURCE] * self.seen
+        light[:, SOURCE] = source * (middles - ratio(source @ middles, source.sum(axis=1))[:, None])
+        return plain(light)
 
     @cached_property
     def _learned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,7 +83,7 @@ class Model:
 
     def light(self, places: Places) -> np.ndarray:
         """Return the electrons (pixels, n) that some pixels expect per unit of rate."""
-        return self.table[self.curves.index[places].ravel(), gls.MEAN] * self.seen
+        return self.table[self.curves.index[places].ravel(), MEAN] * self.seen
 
     def fit(
         self,
@@ -119,7 +118,7 @@ class Model:
             scales,
             *self._learned,
             np.zeros((0, count)) if local is None else plain(local),
-            self.timing.terms,
+            np.vstack([self.timing.terms, self.timing.dt, self.seen]),
             settings,
             out,
         )
