@@ -1,8 +1,9 @@
 """Where compiled kernels are kept between runs.
 
-Beside the package they would outlive an uninstall, and the folder left behind would
-shadow the next install. And numba checks only a kernel's own file for edits. So each
-install gets a folder in the user's cache, with one inside for the code as it is now.
+Beside the package they would outlive an uninstall, and the folder left behind would shadow the next
+install. And numba checks only a kernel's own file for edits. So each version of the kernels' code
+gets a folder in the user's cache. Installs that share a home may not see each other, as in
+containers, so only its age says that a folder is no longer needed.
 """
 
 import contextlib
@@ -10,49 +11,36 @@ import hashlib
 import os
 import shutil
 import tempfile
+import time
 from functools import cache
 from pathlib import Path
 
 from platformdirs import user_cache_path
 
 SOURCES = Path(__file__).absolute().parent
-ORIGIN = "origin"  # the file that says which install a folder belongs to
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
-
-
-def _code(sources: Path) -> str:
-    return _digest(*(path.read_bytes() for path in sorted(sources.glob("*.py"))))
+UNUSED = 30 * 86_400  # seconds, after which a folder is removed
 
 
 def _prune(root: Path) -> None:
-    """Remove what was compiled from code that has since been edited or uninstalled."""
-    for origin in root.glob(f"*/{ORIGIN}"):
-        sources = Path(os.fsdecode(origin.read_bytes()))
-        if not (sources / "cache.py").is_file():
-            shutil.rmtree(origin.parent, ignore_errors=True)
-            continue
-        for old in set(origin.parent.iterdir()) - {origin, origin.with_name(_code(sources))}:
+    for old in root.iterdir():
+        if time.time() - old.stat().st_mtime > UNUSED:
             shutil.rmtree(old, ignore_errors=True)
 
 
 def prepare(root: Path, sources: Path) -> Path | None:
     """Return the folder under ``root`` for the kernels in ``sources``; None if it is unwritable."""
-    install = root / _digest(os.fsencode(sources))
     try:
-        current = install / _code(sources)
-        if not current.is_dir():
-            current.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=current, delete=False) as file:
-                file.write(os.fsencode(sources))
-            os.replace(file.name, install / ORIGIN)  # Another process may be reading it.
-            with contextlib.suppress(OSError):
-                _prune(root)
+        code = b"\0".join(path.read_bytes() for path in sorted(sources.glob("*.py")))
+        current = root / hashlib.sha256(code).hexdigest()[:16]
+        new = not current.is_dir()
+        current.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=current).close()
     except OSError:
         return None
+    with contextlib.suppress(OSError):  # The folders may be another user's.
+        os.utime(current)
+        if new:
+            _prune(root)
     return current
 
 

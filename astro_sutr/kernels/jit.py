@@ -1,5 +1,6 @@
 """The compiler settings that all kernels share."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import cache
+
+
+def _known(**options: Any) -> dict[str, Any]:
+    """Return those of some options for speed that this release of numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+def _forgive_full_disk(compiled: Any) -> None:
+    """Let a kernel run although it could not be saved. numba has no setting for that."""
+    store = getattr(compiled, "_cache", None)
+    if save := getattr(store, "save_overload", None):
+
+        def save_if_possible(*arguments: Any) -> None:
+            with contextlib.suppress(OSError):
+                save(*arguments)
+
+        vars(store)["save_overload"] = save_if_possible
 
 
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
@@ -21,6 +43,7 @@ def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
             compiled.enable_caching()
         finally:
             config.CACHE_DIR = usual
+        _forgive_full_disk(compiled)
     return compiled
 
 
@@ -34,12 +57,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     It can make and return no array. In exchange, it spends no time counting references to them.
     """
-    options: dict[str, Any] = {
-        "forceinline": True,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-        "_nrt": False,
-    }
+    options = _known(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
     return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
 
 

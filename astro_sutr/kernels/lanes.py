@@ -12,10 +12,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, extending, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 
@@ -23,7 +21,17 @@ def _has_avx512() -> bool:
     """Say whether numba compiles for it: the CPU has it, and no setting holds numba back."""
     settings: Any = config
     features = settings.CPU_FEATURES
-    return "+avx512f" in (get_host_cpu_features() if features is None else features)
+    if features is None and getattr(settings, "ENABLE_AVX", True):
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot tell on every system.
+            return False
+    return "+avx512f" in (features or "")
+
+
+def _declared(builder: Any, kind: ir.FunctionType, name: str) -> Any:
+    """Return one of LLVM's own functions, declaring it if this is its first use."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
 
 
 # A fit to three curves has so many sums that more lanes would not stay in the registers. A fit to
@@ -167,7 +175,7 @@ def sqrt(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_vector(value), [_vector(value)])
         name = f"llvm.sqrt.v{value.count}f{value.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return builder.call(_declared(builder, kind, name), values)
 
     return value(value), emit
 
@@ -215,7 +223,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         place, index = ir.IntType(8).as_pointer(), ir.IntType(32)
         address = _address(context, builder, signature, values, Lanes(array.dtype, 1))
         kind = ir.FunctionType(ir.VoidType(), [place, index, index, index])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = _declared(builder, kind, "llvm.prefetch.p0")
         builder.call(function, [builder.bitcast(address, place), index(0), index(2), index(1)])
         return context.get_dummy_value()
 

@@ -16,7 +16,7 @@ from .tiles import aligned, positive
 # A tile has a row for each difference, with these fields. First come the data, the white light's
 # variance and the four curves; then the noise's two bands, and the factors of A.
 DATA, WHITE, MEAN, SKY, NEIGHBOR, DRIFT, DIAGONAL, OFF, LOWER, INVERSE = range(10)
-# L⁻¹ of the mean, the contrasts, the data, the white light's covariance with the rate, and the drift.
+# L⁻¹ of the mean, the contrasts, the data, the white light's tie to the rate, and the drift.
 Y_MEAN, Y_SKY, Y_NEIGHBOR, Y_DATA, Y_WHITE, Y_DRIFT = range(10, 16)
 # What the modes take from two bands of the residuals' precision; and the rate's weights.
 TAKEN, TAKEN_OFF, WEIGHT, FIELDS = range(16, 20)

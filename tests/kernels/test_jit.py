@@ -1,3 +1,4 @@
+import errno
 import os
 import subprocess
 import sys
@@ -27,17 +28,35 @@ def test_nothing_is_cached_inside_the_package():
     assert str(cache.folder()) != numba.config.CACHE_DIR
 
 
-def test_no_cache_outlives_its_code(tmp_path):
-    root, installs = tmp_path / "cache", [tmp_path / name for name in ("kept", "edited", "removed")]
+def test_a_cache_lasts_until_it_is_long_unused(tmp_path):
+    root, installs = tmp_path / "cache", [tmp_path / name for name in ("used", "hidden", "stale")]
     for sources in installs:
         sources.mkdir()
-        (sources / "cache.py").touch()
+        (sources / "cache.py").write_text(sources.name)
     before = [cache.prepare(root, sources) for sources in installs]
-    (installs[1] / "callee.py").write_text("x = 1")
-    (installs[2] / "cache.py").unlink()
-    assert cache.prepare(root, installs[1]).is_dir()
-    assert [folder.is_dir() for folder in before] == [True, False, False]
+    for folder in before[::2]:
+        os.utime(folder, (0, 0))
     assert cache.prepare(root, installs[0]) == before[0]
+    (installs[1] / "cache.py").unlink()  # as for an install in another container
+    (installs[0] / "callee.py").write_text("x = 1")
+    assert cache.prepare(root, installs[0]) not in before
+    assert [folder.is_dir() for folder in before] == [True, True, False]
+
+
+def test_a_kernel_runs_when_the_disk_is_full(monkeypatch, tmp_path):
+    def full(*arguments):
+        refused.append(arguments)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    refused = []
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert jit.kernel(lambda x: x + 1)(1) == 2
+    assert refused
+
+
+def test_options_that_numba_lacks_are_left_out():
+    assert jit._known(forceinline=True, no_such_option=True) == {"forceinline": True}
 
 
 def test_lanes_compute_as_numpy_does(rng):

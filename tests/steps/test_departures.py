@@ -13,6 +13,7 @@ from ..helpers import (
     E,
     assert_doubts,
     assert_same_image,
+    check_of,
     cube_of,
     pulls,
     reads_of,
@@ -162,14 +163,20 @@ def test_one_star_that_flares_among_steady_ones(rng):
     assert abs(pulls(image, light.mean(axis=0))[on_it].mean()) < 0.4
 
 
-def test_saturated_cores_have_honest_errors_under_seeing():
-    exposure = simulate.image_exposure(
-        seeing=0.25, jitter=0.3, moffat=3, background=20, saturation=20_000, spill=1, seed=2
-    )
-    image = sutr.ramp_process(exposure.cube).image
-    z = pulls(image, exposure.rate)[(image.flags & Flag.SATURATED > 0) & ~image.mask]
-    assert len(z) > 500
-    assert np.sqrt(np.mean(z**2)) < 1.3
+@pytest.mark.parametrize("cloud", [0, 0.6])
+def test_saturated_cores_under_seeing(cloud):
+    errors, options = [], {"moffat": 3, "background": 20, "saturation": 8000, "spill": 1}
+    for seed in range(1, 6):
+        exposure = simulate.image_exposure(256, cloud=cloud, seed=seed, **SEEING, **options)
+        image, truth = reduce(exposure.cube).image, exposure.rate.value
+        cores = (image.flags & Flag.SATURATED > 0) & ~image.mask & (truth * READ_TIME > 120)
+        assert cores.sum() > 300
+        assert image.data[cores].min() > 0
+        assert np.sqrt(np.mean(pulls(image, truth)[cores] ** 2)) < 1.3
+        steady = sutr.fit_ramp(sutr.flag_jumps(exposure.cube))
+        errors.append([np.nanmean((one.data / truth - 1)[cores] ** 2) for one in (image, steady)])
+    ours, constant = np.mean(errors, axis=0)
+    assert ours < constant
 
 
 @pytest.mark.parametrize("shape", [(4000,), (60, 60)])
@@ -179,7 +186,7 @@ def test_too_many_jumps_are_kept(rng, shape):
     light[rng.integers(0, 16, flares.sum()), flares] += 1000
     light = light.reshape(16, *shape)
     result = reduce(cube_of(reads_of(light, rng)))
-    assert result.warnings
+    assert not check_of(result, "jumps_kept")["passed"]
     assert result.image.data.sum() == pytest.approx(light.mean(axis=0).sum(), rel=0.005)
 
 
@@ -223,3 +230,23 @@ def any_light(draw):
         np.linalg.norm(result.image.uncertainty.array[lit]),
     )
     return result, abs(error) / max(5 * sigma, 0.005 * truth[lit].sum())
+
+
+@pytest.mark.parametrize("draw", range(168))
+def test_any_light_is_unbiased_or_its_cause_is_named(draw):
+    result, error = any_light(draw)
+    failed, flags = set(result.checks["code"][~result.checks["passed"]]), result.image.flags
+    # Light can be lost only by being taken for something else, and that must be the warning.
+    if error < 1:
+        assert not result.image.mask.any()
+    elif np.all(flags & Flag.FLASH):
+        assert "flash" in failed
+    elif check_of(result, "decay_uncertain")["value"]:
+        assert failed & {"decay_uncertain", "decay_kept"}
+    else:
+        assert np.any(flags & Flag.JUMP)
+        assert failed & {"jump_light", "jump_share"}
+
+
+def test_most_kinds_of_light_need_no_such_warning():
+    assert np.mean([any_light(draw)[1] < 1 for draw in range(168, 336, 3)]) > 0.8

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import astro_sutr as sutr
 from astro_sutr.core.cube import held
 
-from ..helpers import GAIN, RATE, assert_same_image, cloud, cube_of, observe, reduce
+from ..helpers import GAIN, RATE, assert_same_image, check_of, cloud, cube_of, observe, reduce
 
 
 @pytest.fixture(scope="module")
@@ -135,12 +135,13 @@ def test_a_result_can_be_pickled(scene):
 
 
 @pytest.mark.parametrize(
-    "change, words",
+    "change, code, words",
     [
-        (lambda data: data[::-1], "newest_first=True"),
-        (lambda data: np.concatenate([data, data]), "as at a reset"),
+        (lambda data: data[::-1], "negative_rates", "newest_first=True"),
+        (lambda data: np.concatenate([data, data]), "counts_reset", "as at a reset"),
     ],
 )
-def test_reads_that_are_not_one_rising_ramp_are_reported(change, words):
-    with pytest.warns(sutr.SutrWarning, match=words):
-        sutr.ramp_process(cube_of(change(observe(np.full((20, 20), 100)).data), 19))
+def test_reads_that_are_not_one_rising_ramp_are_reported(change, code, words):
+    result = reduce(cube_of(change(observe(np.full((20, 20), 100)).data), 19))
+    assert words in check_of(result, code)["message"]
+    assert not np.any(result.image.flags & sutr.Flag.JUMP) or code == "counts_reset"

@@ -51,15 +51,17 @@ def test_each_effect_and_all_together(effect):
 
 
 def test_all_together_with_reference_pixels_and_a_shift():
-    flaws = simulate.Flaws(**EFFECTS["together"], border=4, odd_even=2, shift=0.4)
-    scene = simulate.fiber_exposure(48, 512, dark=0, flaws=flaws, seed=2)
-    traces = sutr.find_traces(reduce(simulate.fiber_flat(scene, seed=2).cube).image)
-    result = reduce(scene.cube, traces.replace(sky=scene.traces.sky))
-    found = score_exposure(result, scene)
-    assert np.abs(found.bias).max() < 0.1
-    assert found.spectra < 1.12
-    assert found.worst_fiber < 1.3
-    assert result.image.meta["SUTRSHFT"] == pytest.approx(0.4, abs=0.01)
+    flaws, biases = simulate.Flaws(**EFFECTS["together"], border=4, odd_even=2, shift=0.4), []
+    for seed in range(1, 7):
+        scene = simulate.fiber_exposure(48, 512, dark=0, flaws=flaws, seed=seed)
+        traces = sutr.find_traces(reduce(simulate.fiber_flat(scene, seed=seed).cube).image)
+        result = reduce(scene.cube, traces.replace(sky=scene.traces.sky))
+        found = score_exposure(result, scene)
+        assert found.spectra < 1.12
+        assert found.worst_fiber < 1.3
+        assert result.image.meta["SUTRSHFT"] == pytest.approx(0.4, abs=0.01)
+        biases.append(found.bias)
+    assert np.abs(np.mean(biases, axis=0)).max() < 0.1
 
 
 def test_an_ideal_detector_loses_nothing(scene):
@@ -82,7 +84,7 @@ def test_an_ideal_detector_loses_nothing(scene):
     assert (fitted.image.meta["SUTRSHFT"], fitted.warnings) == (0, [])
 
 
-@pytest.mark.parametrize("seed", [3, 4, 6])
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_stripes_and_settling_do_not_pass_for_seeing(seed):
     scene = simulate.fiber_exposure(60, 512, cloud=0, flaws=simulate.Flaws.realistic(), seed=seed)
     image = reduce(scene.cube, scene.traces.replace(refine=True), **known_of(scene)).image
