@@ -29,7 +29,7 @@ from .corrections.options import Options
 from .corrections.order import CORRECTIONS
 from .fibers import spectrum_arrays
 from .flats import Flat, divide_fibers, divide_pixels, load_flats
-from .jumps import flag_jumps, with_verdict
+from .jumps import THRESHOLD, search_cube, with_verdict
 from .light import checked, illumination_of
 from .measurement import Measurement, measure_light, share_between
 from .rates import fit_rates
@@ -66,13 +66,12 @@ def _reduce(
     light = illumination_of(measurement, model, checked(cube, model, options.normalize))
     logged = {"regions": options.regions, "model": model, "normalize": options.normalize}
     log_step(cube.meta, True, "fit_illumination", traces=traces, **logged)
-    if isinstance(jumps, float):
-        cube = flag_jumps(cube, light, threshold=jumps)
-    elif jumps:
-        cube = flag_jumps(cube, light)
+    searched, spectra = None, None
+    if jumps:
+        cube, searched = search_cube(cube, light, None, THRESHOLD if jumps is True else jumps, True)
     elif model != "constant":
         cube = with_verdict(cube, light, None, None)[0]
-    (image, lags), spectra = fit_rates(cube, light, fallback=model != "constant"), None
+    image, lags = fit_rates(cube, light, fallback=model != "constant", searched=searched)
     if light.photometry is not None and lags is not None:
         own = light.photometry.lag
         light.photometry = replace(light.photometry, lag=lags if own is None else lags + own)

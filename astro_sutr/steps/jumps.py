@@ -12,6 +12,7 @@ from ..core.illumination import Illumination, plan_of
 from ..solvers.base.stream import Block
 from ..solvers.light.sources import find_sources
 from ..solvers.light.survey import survey
+from ..solvers.rates.frame import Rates
 from ..solvers.rates.hits import find_hits
 from ..solvers.rates.jumps import Jumps
 from ..solvers.rates.learning import learn
@@ -47,8 +48,8 @@ def _plan_for(cube: RampCube, b: Any, background: Any) -> Plan:
 @working()
 def with_verdict(
     cube: RampCube, b: Any, background: Any, threshold: float | None
-) -> tuple[RampCube, dict[str, Any]]:
-    """Return a pending cube with its events and misfits flagged, and what the log should say.
+) -> tuple[RampCube, dict[str, Any], Rates]:
+    """Return a pending cube with its events and misfits flagged, its log, and the rates so far.
 
     Without a ``threshold`` nothing is taken for an event, and only misfits are flagged.
     """
@@ -86,10 +87,9 @@ def with_verdict(
         "showers or small snowballs; if a source was lit for just one interval, use jumps=False.",
     )
     result = pending(cube, judged_stream(cube).then(stage), changed=False)
-    return result, {"flashes": flashes, "kept": verdict.kept}
+    return result, {"flashes": flashes, "kept": verdict.kept}, verdict.rates
 
 
-@working()
 def flag_jumps(
     cube: RampCube,
     b: BVector | Illumination | Numbers | Path | None = None,
@@ -102,8 +102,8 @@ def flag_jumps(
 
     Each difference is tested by how much chi-squared drops when it is left out
     (Brandt 2024), and so is each pair around an averaged group. A pixel needs three
-    usable differences. The test allows for as much departure from the curves as the
-    frame shows. Jumps that are wide, that move, or that are too many to be cosmic
+    usable differences. The test is made under the covariance that the rates are fitted
+    with, which allows for as much departure from the curves as the frame shows. Jumps that are wide, that move, or that are too many to be cosmic
     rays are light: they are kept, and their pixels get `Flag.POOR_FIT`.
 
     A snowball is a clump that leaps to saturation; its halo loses that interval.
@@ -135,6 +135,14 @@ def flag_jumps(
     SutrWarning
         If jumps were kept for their number, or some that were flagged may be light.
     """
+    return search_cube(cube, b, background, threshold, add_keyword)[0]
+
+
+@working()
+def search_cube(
+    cube: RampCube, b: Any, background: Any, threshold: Number, add_keyword: Keyword
+) -> tuple[RampCube, Rates]:
+    """Do the work of `flag_jumps`. Also return the rates with no hit removed."""
     arguments.instance("cube", cube, RampCube)
     threshold = arguments.positive("threshold", threshold)
     logged: dict[str, Any] = {"b": b, "background": background, "threshold": threshold}
@@ -142,5 +150,5 @@ def flag_jumps(
         b = fit_illumination(cube)
     elif b is None:
         b = fit_illumination(cube).bvectors[0]
-    result, found = with_verdict(cube, b, background, threshold)
-    return finish(result, add_keyword, "flag_jumps", per_read=True, **logged, **found)
+    result, found, rates = with_verdict(cube, b, background, threshold)
+    return finish(result, add_keyword, "flag_jumps", per_read=True, **logged, **found), rates

@@ -109,8 +109,13 @@ def fit_rates(
     propagate: str | None = None,
     fallback: bool = False,
     add_keyword: Keyword = True,
+    *,
+    searched: frame.Rates | None = None,
 ) -> tuple[RateImage, np.ndarray | None]:
-    """Do the work of `fit_ramp`. With an `Illumination`, also return the `source_lags`."""
+    """Do the work of `fit_ramp`. With an `Illumination`, also return the `source_lags`.
+
+    The rates that the cube was ``searched`` with spare fitting the pixels without hits again.
+    """
     ramps = ramps_of(cube)
     arguments.choice("weighting", weighting, ["optimal", "equal"])
     arguments.choice("propagate", propagate, [None, "tridiagonal", "full"])
@@ -125,20 +130,22 @@ def fit_rates(
         background is not None or isinstance(b, Illumination)
     ):
         raise SutrError("weighting='equal' and propagate= work with one curve and no background.")
-    if propagate is None:
-        estimator = frame.optimal(model)
-        if weighting == "equal":
-            estimator = lambda chunk, _: linear.equal_weights(chunk.whole, timing, curve)  # noqa: E731
+    shared_error, adaptive = 0.0, plan is not None and not plan.constant
+    rates = searched or frame.Rates.empty(ramps.shape)
+    if searched and plan is not None and model is plan.model:
+        estimator = frame.revising(model, searched, ramps.shape[1])
+    elif propagate is None and weighting == "equal":
+        estimator = lambda chunk, _: linear.equal_weights(chunk.whole, timing, curve)  # noqa: E731
+    elif propagate is None:
+        simple = not adaptive and model.curves.only_curve is not None
+        estimator = frame.one_curve(curve, timing) if simple else frame.optimal(model)
     elif weighting == "optimal" and isinstance(b, BVector):
         estimator = frame.propagating(curve, b.covariance, timing, propagate == "full")
     else:
         raise SutrError("propagate= needs optimal weighting and a BVector with a covariance as b.")
-    shared_error, adaptive = 0.0, plan is not None and not plan.constant
     if plan is not None and adaptive:
         ramps, shared_error = plan.survey.steadied(ramps), plan.survey.events.offsets.error
-    rates = frame.fit_frame(
-        ramps, estimator, model if fallback or adaptive else None, test=fallback
-    )
+    frame.fit_frame(ramps, estimator, model if fallback or adaptive else None, rates, test=fallback)
     values, flags, mask = rates.values, rates.flags, rates.mask
     if plan is not None and plan.lost:
         flags |= plan.lost

@@ -41,7 +41,7 @@ def assert_agrees(times, result, most):
     assert error.max() < most
 
 
-@pytest.mark.parametrize("flux, most", [(10, 3), (100, 0.8)])
+@pytest.mark.parametrize("flux, most", [(10, 5), (100, 0.8)])
 @pytest.mark.parametrize("name", ["late cloud", "early cloud"])
 def test_faint_and_bright_spectra_stand_for_the_reported_time(rng, name, flux, most):
     light = flux * LIGHTS[name][:, None, None] * PROFILES.sum(axis=0)

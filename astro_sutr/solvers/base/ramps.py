@@ -81,6 +81,11 @@ class Chunk:
         which = irregular(self._reads, self._flags, self.union)
         return None if len(which) > MOST_IRREGULAR * len(self.dark) else (which, self.take(which))
 
+    def flags(self) -> np.ndarray:
+        """Work out the ``union``, as any fit of all the pixels does, and return it."""
+        _ = self._irregular or self.whole
+        return self.union
+
     def summed(self, function: Callable[..., Result], weight: np.ndarray) -> list[Result]:
         """Return ``function(pixels, which, offsets, weight)`` for parts that add up to all."""
         if self._irregular is None:

@@ -34,6 +34,11 @@ def carry_steps(flags: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return flags
 
 
+def start_of(window: Window, columns: int) -> int:
+    """Return a block's first pixel in the flattened frame, where the others follow it."""
+    return window[0].start * columns + window[1].start
+
+
 def grown(window: Window, shape: tuple[int, ...], by: int = 1) -> tuple[Window, Window]:
     """Return a window with a margin, as far as the frame goes, and the window's place in it."""
     y, x = (

@@ -11,9 +11,9 @@ from ...kernels.differences import store_fits
 from ..base import linear
 from ..base.mixtures import single_fit
 from ..base.ramps import Chunk, Ramps
-from ..base.stream import Block, Window
+from ..base.stream import Block, Window, start_of
 from ..base.timing import Timing
-from .local import equal_weights
+from .local import equal_weights, places_of
 from .model import Model
 
 # It returns the rate, error, chi-squared and dof of a window's pixels, and may add their lag.
@@ -35,15 +35,42 @@ class Rates:
     mask: np.ndarray
     lag: np.ndarray
 
+    @staticmethod
+    def empty(shape: tuple[int, int]) -> "Rates":
+        """Make room for a frame."""
+        size = shape[0] * shape[1]
+        return Rates(*map(np.empty, ((4, size), size, size, size), (float, "u2", bool, "f4")))
+
+    def store(self, start: int, out: np.ndarray, union: np.ndarray) -> None:
+        """Keep an `Estimator`'s results for the pixels from ``start`` on, and their flags."""
+        self.lag[start : start + len(union)] = out[gls.LAG] if len(out) > gls.LAG else 0
+        store_fits(out, union, start, self.values, self.flags, self.mask)
+
 
 def optimal(model: Model) -> Estimator:
-    """Return the optimal estimator. For one curve and no other term, it is the paper's."""
-    b = None if model.terms or model.time_cost else model.curves.only_curve
-    if b is None:
-        return lambda chunk, window: model.fit(chunk.whole, window)
+    """Return the model's estimator."""
+    return lambda chunk, window: model.fit(chunk.whole, window)
+
+
+def one_curve(b: np.ndarray, timing: Timing) -> Estimator:
+    """Return the paper's estimator, which is the model's when it has no terms."""
     return lambda chunk, _: chunk.fit(
-        lambda pixels, _, offsets: single_fit(pixels, model.timing, b, offsets)
+        lambda pixels, _, offsets: single_fit(pixels, timing, b, offsets)
     )
+
+
+def revising(model: Model, earlier: Rates, columns: int) -> Estimator:
+    """Return the optimal estimator for a frame that was fitted before its hits were flagged."""
+
+    def estimate(chunk: Chunk, window: Window) -> np.ndarray:
+        out, start = np.empty((gls.LAG + 1, len(chunk.dark))), start_of(window, columns)
+        out[: gls.LAG] = earlier.values[:, start : start + out.shape[1]]
+        out[gls.LAG] = earlier.lag[start : start + out.shape[1]]
+        if len(hit := np.flatnonzero(chunk.flags() & bits.JUMP)):
+            out[:, hit] = model.fit(chunk.take(hit), places_of(window, hit))[: len(out)]
+        return out
+
+    return estimate
 
 
 def propagating(b: np.ndarray, covariance: np.ndarray, timing: Timing, full: bool) -> Estimator:
@@ -57,27 +84,21 @@ def propagating(b: np.ndarray, covariance: np.ndarray, timing: Timing, full: boo
     )
 
 
-def fit_frame(ramps: Ramps, estimator: Estimator, model: Model | None, *, test: bool) -> Rates:
-    """Fit every pixel.
+def fit_frame(
+    ramps: Ramps, estimator: Estimator, model: Model | None, rates: Rates, *, test: bool
+) -> None:
+    """Fit every pixel, and fill in ``rates``.
 
     With a ``model``, pixels flagged POOR_FIT get equal weights. With ``test`` as well, so do those
     that fit very badly.
     """
-    rows, columns = ramps.shape
-    size, count = rows * columns, len(ramps.timing.dt)
-    rates = Rates(
-        np.empty((4, size)), np.empty(size, np.uint16), np.empty(size, bool), np.zeros(size, "f4")
-    )
+    count = len(ramps.timing.dt)
     worst = np.append(np.inf, chdtri(np.arange(1, count + 1), POOR_FIT_PROBABILITY))
     margin = worst[1] - 2  # No pixel fails with less beyond its degrees of freedom.
 
     def work(block: Block) -> None:
         chunk = ramps.chunk(block)
         out, union = estimator(chunk, block.window), chunk.union
-        # A block is whole rows or part of one, so it is contiguous when flattened.
-        start = block.window[0].start * columns + block.window[1].start
-        lag = rates.lag[start : start + len(union)]
-        lag[:] = out[gls.LAG] if len(out) > gls.LAG else 0
         if model is not None and test:
             high = np.flatnonzero(out[gls.CHI2] > out[gls.DOF] + margin)
             dof = np.ceil(np.fmax(out[gls.DOF, high] - ROUNDING, 0)).astype(int)
@@ -86,8 +107,7 @@ def fit_frame(ramps: Ramps, estimator: Estimator, model: Model | None, *, test: 
         if model is not None and len(poor):
             plain = equal_weights(ramps, model, block, chunk, poor)
             out[gls.RATE, poor], out[gls.ERROR, poor] = plain[gls.RATE], plain[gls.ERROR]
-            lag[poor] = plain[gls.LAG]
-        store_fits(out, union, start, rates.values, rates.flags, rates.mask)
+            out[gls.LAG : gls.LAG + 1, poor] = plain[gls.LAG]
+        rates.store(start_of(block.window, ramps.shape[1]), out, union)
 
     ramps.stream.run(work)
-    return rates

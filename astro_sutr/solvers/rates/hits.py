@@ -6,9 +6,10 @@ import numpy as np
 
 from ...kernels import bits
 from ..base.ramps import Ramps
-from ..base.stream import Block
+from ..base.stream import Block, start_of
+from .frame import Rates
 from .jumps import Jumps, remove_jumps, search_ramps
-from .local import from_neighbors, places_of
+from .local import from_neighbors
 from .model import Model
 from .patches import find_patches
 from .plan import Plan
@@ -28,18 +29,20 @@ TELLING_PART = 10  # One of so many pixels must be unlit, to show the rate of hi
 class Verdict:
     """The ``hits``, and a map of the pixels that follow no curve.
 
-    So many pixels had jumps that were ``kept``, and so many hits were ``starlike``.
+    So many pixels had jumps that were ``kept``, and so many hits were ``starlike``. The
+    ``rates`` are those with no hit removed.
     """
 
     hits: Jumps
     unmodeled: np.ndarray
     kept: int
     starlike: int
+    rates: Rates
 
     def flag(self, block: Block) -> None:
         """Set JUMP after each hit, and POOR_FIT on all reads of the pixels without a model."""
         (y, x), flags = block.window, block.flat()[1]
-        start = y.start * self.unmodeled.shape[1] + x.start
+        start = start_of(block.window, self.unmodeled.shape[1])
         some = slice(*np.searchsorted(self.hits.pixel, [start, start + flags.shape[1]]))
         flags[self.hits.interval[some] + 1, self.hits.pixel[some] - start] |= bits.JUMP
         flags[:, np.flatnonzero(self.unmodeled[y, x])] |= bits.POOR_FIT
@@ -71,7 +74,7 @@ def _search_again(ramps: Ramps, model: Model, where: np.ndarray, threshold: floa
             from_neighbors(ramps, model, window, chunk, which),
         )
         pixels.d -= change
-        flat = np.ravel_multi_index(places_of(window, which), ramps.shape)
+        flat = start_of(window, ramps.shape[1]) + which
         jumps = remove_jumps(model, pixels, flat, threshold, variance)[0]
         return jumps.take(jumps.size > 0)
 
@@ -113,4 +116,4 @@ def find_hits(ramps: Ramps, plan: Plan, threshold: float) -> Verdict:
     if ramps.image:
         beside = search.beside(hits)
         hits = Jumps.join([hits, beside.take(~unmodeled.flat[beside.pixel])])
-    return Verdict(hits, unmodeled, *counts)
+    return Verdict(hits, unmodeled, *counts, search.rates)

@@ -10,8 +10,8 @@ from ...kernels.differences import HUGE
 from ..base.mixtures import MEAN
 from ..base.ramps import Pixels, Ramps
 from ..base.robust import LEAST_DOF, median, misfits
-from ..base.stream import BLOCK_VALUES, Block
-from .local import places_of
+from ..base.stream import BLOCK_VALUES, Block, start_of
+from .frame import Rates
 from .model import Model
 from .plan import Plan
 
@@ -61,6 +61,7 @@ class Search:
     fit's distance in sigma from the plain ``mean`` rate, which includes the jumps.
     ``halo`` marks known events.
     ``weak`` has the place of any jump that falls a little short, as `gls` numbers them.
+    The ``rates`` are those with no jump removed.
     """
 
     jumps: Jumps
@@ -70,6 +71,7 @@ class Search:
     pull: np.ndarray
     halo: np.ndarray
     weak: np.ndarray
+    rates: Rates
 
     def beside(self, hits: Jumps) -> Jumps:
         """Return the weak jumps in the four pixels around some hits, at the same time."""
@@ -139,7 +141,7 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
     model, timing, cost = plan.model, ramps.timing, pair_cost(threshold)
     mean, chi2, pull = np.empty((3, *ramps.shape), np.float32)
     halo, time = np.empty(ramps.shape, bool), timing.dt @ model.seen
-    weak = np.empty(ramps.shape, np.int16)
+    weak, rates = np.empty(ramps.shape, np.int16), Rates.empty(ramps.shape)
     ends = 1 / timing.sizes[0] + 1 / timing.sizes[-1]
 
     def work(block: Block) -> tuple[Pixels, np.ndarray, np.ndarray]:
@@ -158,9 +160,9 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
         halo[window] = known.reshape(shape)
         nearly = (fit[gls.DROP] > (BESIDE_A_HIT * threshold) ** 2) & ~suspect
         weak[window] = np.where(nearly, fit[gls.PLACE], NOWHERE).reshape(shape)
-        which = np.flatnonzero(suspect)
-        flat = np.ravel_multi_index(places_of(window, which), ramps.shape)
-        return chunk.take(which), flat, fit[gls.DOF, ::DOF_STEP].copy()
+        which, start = np.flatnonzero(suspect), start_of(window, ramps.shape[1])
+        rates.store(start, fit, chunk.union)
+        return chunk.take(which), start + which, fit[gls.DOF, ::DOF_STEP].copy()
 
     # Suspects are rare, so those of many blocks are treated at once.
     found, dofs, waiting, count = [], [], [], len(ramps.stream.windows())
@@ -175,4 +177,4 @@ def search_ramps(ramps: Ramps, plan: Plan, threshold: float) -> Search:
                 chi2.flat[flat] = _reduced_chi2(fit)
             found.append(jumps)
     typical = float(np.fmax(median(np.concatenate(dofs)), LEAST_DOF))
-    return Search(Jumps.join(found), mean, chi2, typical, pull, halo, weak)
+    return Search(Jumps.join(found), mean, chi2, typical, pull, halo, weak, rates)

@@ -21,9 +21,9 @@ MARGIN = 2  # pixels around a misfit that hold its wings
 SAME_TIME = 1.5  # intervals between neighbors' jumps, for a moving source to link them
 MOVING_AREA, MOVING_SPREAD = 5, 0.45  # pixels, and the rms of their intervals
 THIN_SPREAD = 1.05  # that rms for a thin patch, which two hits that touch do not reach
-# A pixel is inside a patch if all its neighbors jumped, the nearest four by this share of its own
-# charge. A track has no such pixel, however long it is and whatever couples into its sides.
-SMOOTH = 1 / 3
+# A pixel is inside a patch if the nearest four have this share of its charge, and the corners its
+# square. A track has no such pixel, however long it is and whatever couples into its sides.
+SMOOTH = 0.45
 WIDE, STARLIKE = 16, 2  # pixels inside a patch, for it to be light, and for that to be in doubt
 RIM = 0.05  # A patch with this share of its pixels beside a snowball is part of that.
 STAR_AREA, STAR_SIGMA = 3, 5.0  # pixels, and their light, for a patch to lie on a star
@@ -98,7 +98,7 @@ def _jump_patches(
         links.append(np.array([np.flatnonzero(linked), place[linked]]))
         beside = np.fmax(beside, ~linked * sources.flat[other])
         near_halo |= search.halo.flat[other]
-        inside &= linked & (charge[place] >= SMOOTH * charge * (j == 1 or k == 1))
+        inside &= linked & (charge[place] >= SMOOTH ** (abs(j - 1) + abs(k - 1)) * charge)
     ends = np.hstack(links)
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(pixel),) * 2)
     count, patch = connected_components(graph, directed=False)
