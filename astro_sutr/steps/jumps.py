@@ -103,8 +103,9 @@ def flag_jumps(
     Each difference is tested by how much chi-squared drops when it is left out
     (Brandt 2024), and so is each pair around an averaged group. A pixel needs three
     usable differences. The test is made under the covariance that the rates are fitted
-    with, which allows for as much departure from the curves as the frame shows. Jumps that are wide, that move, or that are too many to be cosmic
-    rays are light: they are kept, and their pixels get `Flag.POOR_FIT`.
+    with, which allows for as much departure from the curves as the frame shows. Jumps
+    that are wide, that move, or that are too many to be cosmic rays are light: they are kept,
+    and their pixels get `Flag.POOR_FIT`.
 
     A snowball is a clump that leaps to saturation; its halo loses that interval.
     A flash adds the same to every pixel; the whole frame loses that interval.

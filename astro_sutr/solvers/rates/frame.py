@@ -39,7 +39,8 @@ class Rates:
     def empty(shape: tuple[int, int]) -> "Rates":
         """Make room for a frame."""
         size = shape[0] * shape[1]
-        return Rates(*map(np.empty, ((4, size), size, size, size), (float, "u2", bool, "f4")))
+        kinds = np.uint16, bool, np.float32
+        return Rates(np.empty((4, size)), *(np.empty(size, kind) for kind in kinds))
 
     def store(self, start: int, out: np.ndarray, union: np.ndarray) -> None:
         """Keep an `Estimator`'s results for the pixels from ``start`` on, and their flags."""
