@@ -14,7 +14,8 @@ from ..base.ramps import Pixels, Ramps
 from ..base.robust import median, quantile, ratio, some_of
 from ..base.stream import SAMPLE_PIXELS, Block
 from ..base.timing import Timing
-from ..detector.events import Events, find_shared, find_snowballs, sudden_saturation
+from ..detector.events import Events, find_shared
+from ..detector.snowballs import find_snowballs, sudden_saturation
 
 FEWEST_LIT = 8  # pixels for a rough curve, so that a few hits cannot make one
 FEWEST_UNLIT = 100
@@ -58,11 +59,8 @@ class Survey:
         return replace(ramps, offsets=self.events.offsets.values)
 
 
-def _rough_light(sample: Pixels, timing: Timing) -> tuple[np.ndarray, np.ndarray]:
-    """Return an upper bound on the field's b, and on its growth over the intervals before.
-
-    The brightest pixels and the merely lit ones can be stars and sky, either way round.
-    """
+def _rough_curves(sample: Pixels, timing: Timing) -> np.ndarray:
+    """Return b (2, n) of the merely lit pixels and of the brightest, which can be sky and stars."""
     rates = sample.d / timing.dt[:, None]
     mean = timing.weights @ np.nan_to_num(rates)
     lit = mean * timing.dt.sum() > LIT * sample.read_var**0.5
@@ -71,9 +69,18 @@ def _rough_light(sample: Pixels, timing: Timing) -> tuple[np.ndarray, np.ndarray
         bright = lit & (mean > quantile(mean, share) / 2)
         bright &= bright.sum() >= min(FEWEST_LIT, len(mean) / 2)
         curves.append(np.nan_to_num(median(rates[:, bright] / mean[bright]), nan=1.0))
-    b = np.array(curves)
-    earlier = np.maximum(b.cumsum(axis=1)[:, :-1] / np.arange(1, b.shape[1]), DARKEST)
-    return b.max(axis=0), np.append(1, np.max(b[:, 1:] / earlier, axis=0, initial=1))
+    return np.array(curves)
+
+
+def _growth(sample: Pixels, timing: Timing) -> np.ndarray:
+    """Return a bound on the field's light over that of the intervals before, or at first, after."""
+    # Pixels that saturate may be a snowball's own, which must not pass for the field.
+    lost = np.isnan(sample.d).sum(axis=0)
+    b = _rough_curves(sample.take(lost <= median(lost)), timing)
+    others = np.ones_like(b)
+    others[:, 1:] = b.cumsum(axis=1)[:, :-1] / np.arange(1, b.shape[1])
+    others[:, 0] = median(b)
+    return np.max(b / np.maximum(others, DARKEST), axis=0, initial=1)
 
 
 def _usual_light(sample: Pixels, timing: Timing) -> np.ndarray:
@@ -109,11 +116,13 @@ def survey(ramps: Ramps) -> Survey:
     flash, dt = events.flash, timing.dt
     ramps = replace(ramps, offsets=events.offsets.values + flash)
     sample.d -= (flash + events.offsets.values)[:, None]
-    (light, growth), usual = _rough_light(sample, timing), _usual_light(sample, timing)
+    light, usual = _rough_curves(sample, timing).max(axis=0), _usual_light(sample, timing)
+    growth = _growth(sample, timing)
     clock = np.array([dt, light, usual, np.append(False, timing.grouped[1:-1])])
     rate = np.empty(ramps.shape)
     time, lasting, noise, plain = (np.empty(ramps.shape, np.float32) for _ in range(4))
     onset, saturated = np.zeros(ramps.shape, np.int16), np.zeros(ramps.shape, bool)
+    until = np.zeros(ramps.shape, np.float32)
     whole = dt @ ~np.isnan(sample.d).all(axis=1)
 
     def look(pixels: Pixels, _: np.ndarray | slice, offsets: np.ndarray | None) -> np.ndarray:
@@ -128,7 +137,8 @@ def survey(ramps: Ramps) -> Survey:
             where, pixels = np.unravel_index(full, shape), chunk.take(full)
             pixels.d += flash[:, None]
             saturated[window][where] = True
-            onset[window][where] = sudden_saturation(block, full, pixels, dt, growth)
+            leaps = sudden_saturation(block, full, pixels, timing, growth)
+            onset[window][where], until[window][where] = leaps
         complete = out[1].max() > dt.sum() - dt.min() / 2
         seen = np.ones(len(dt), bool) if complete else ~np.isnan(chunk.whole.d).all(axis=1)
         out[0, out[1] <= whole - dt.min() / 2] = np.nan
@@ -157,7 +167,7 @@ def survey(ramps: Ramps) -> Survey:
     # when the part ends at saturation. The wings of a trace still give its b.
     usable = time > MOST_OF * typical
     usable[saturated] &= time[saturated] >= ALL_OF * typical
-    events = replace(events, halos=find_snowballs(onset, saturated, timing))
+    halos = find_snowballs(onset, saturated, [lasting, plain, noise, until], timing)
     return Survey(
         rate,
         lasting,
@@ -168,5 +178,5 @@ def survey(ramps: Ramps) -> Survey:
         light,
         seen,
         _noise_excess(sample, timing),
-        events,
+        replace(events, halos=halos),
     )

@@ -8,7 +8,7 @@ from ...io.calibrations import load_calibration
 from ...kernels import bits
 from ...solvers.base.ramps import Ramps
 from ...solvers.base.stream import Block
-from ...solvers.detector.events import find_bad_reads
+from ...solvers.detector.badreads import find_bad_reads
 from ...support import arguments
 from ...support.exceptions import SutrError
 from ...support.types import Keyword, Map, Numbers
