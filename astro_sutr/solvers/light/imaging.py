@@ -14,16 +14,18 @@ from .bins import Bins, Curves, bin_ramps, fit_bins
 from .plan import Light, Sky
 from .relative import Own
 from .rownoise import allow_for_frame
-from .sources import LIT, find_sources
+from .sources import LIT, Sources, find_sources
 from .survey import Survey
 
 BINS = 64
 NOISIEST = 0.2  # error of a background's curve, beyond which it has none
+WEAKEST = 0.5  # error of the curve of faint sources, beyond which it says too little
 BLEND_CELLS = 32  # along each side of the frame
 
 LOWEST = -0.3  # b of a background; noise does not reach it, but drifts of the electronics do
 FAINT_STARS = 0.5  # of the noise: the starlight in an empty pixel of a crowded field
 SKY_SHARE = 0.25  # of a source pixel's light is first taken for sky; its prior is wide
+RISE_SIGMA = 5  # which noise does not reach between any two intervals
 HIDDEN_SIGMA = 6  # of source that a pixel at the sky's level may hide: twice the cut
 
 
@@ -66,7 +68,7 @@ def _blend(regions: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _measure_sources(
-    bins: Bins, labels: np.ndarray, level: np.ndarray, sky: Sky | None, whole: bool, isolated: bool
+    bins: Bins, labels: np.ndarray, level: np.ndarray, sky: Sky | None, whole: bool
 ) -> tuple[Curves, Sky | None]:
     """Fit the sources net of the background, or with it if it is the same light."""
     found = fit_bins(bins, labels[:-1], level, None if sky is None else sky.value)
@@ -84,9 +86,19 @@ def _measure_sources(
             and not curves.differ(b - sky.value, covariance + sky.covariance, weights)
         ):
             return fit_bins(bins, labels.reshape(1, -1)), None
-        if isolated and not (known and curves.differ(b - 1, covariance, weights)):  # hot pixels
-            return fit_bins(bins, labels[-1:]), None
     return found, sky
+
+
+def _shows_light(found: Curves, scene: Sources) -> bool:
+    """Say whether the curve of a scene's bright pixels is to be b, and not the background's."""
+    b, covariance = found.b[0], found.covariance[0]
+    if not scene.isolated:
+        precise = found.measured[0] and median(np.diag(covariance)) < WEAKEST**2
+        return bool(precise or not scene.weak)
+    # Hot pixels are steady, or fade as they fill. Only light makes them rise together.
+    variance = np.add.outer(np.diag(covariance), np.diag(covariance)) - 2 * covariance
+    limit = np.maximum(RISE_SIGMA * np.sqrt(np.abs(variance)), curves.THRESHOLD)
+    return bool(found.measured[0] and np.triu(b - b[:, None] > limit).any())
 
 
 def measure_image(
@@ -115,7 +127,9 @@ def measure_image(
         sky = _background_curve(bins, labels[-1])
         source = (label >= 0) & (label < count * BINS)
         below = np.bincount(label[source], level[source], count * BINS).reshape(count, BINS)
-    found, sky = _measure_sources(bins, labels, below, sky, regions is None, scene.isolated)
+    found, sky = _measure_sources(bins, labels, below, sky, regions is None)
+    if contrast and not _shows_light(found, scene):
+        found, sky, contrast = fit_bins(bins, labels[-1:]), None, False
     if not contrast:  # A dark's faint glow has no curve worth the name.
         allow_for_frame(found, BINS, ramps.timing)
         found.measured &= median(np.diagonal(found.covariance, axis1=1, axis2=2)) < NOISIEST**2
@@ -148,5 +162,5 @@ def measure_image(
     )
     if hidden < 1:
         priors[1::2] = 1, 0, hidden, hidden
-    bare = usable & (np.abs(survey.rate - level) < LIT * noise)
+    bare = usable & ~scene.faint & (np.abs(survey.rate - level) < LIT * noise)
     return Light(found, sky, blends, members, 2 * index + bare, priors, *scene.light(), own=alone)

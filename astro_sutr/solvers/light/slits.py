@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..base.robust import median, quantile
+from ..base.robust import median, quantile, ratio, spread
 
 STRETCH = 32  # pixels over which a line or a trace counts as straight
 SHORTEST_STRETCH = 6
+BINNING = 8  # pixels along a faint trace that are averaged
 DETECTION = 6.0  # sigma
 UNBROKEN = 0.5  # a ridge's low quantile over its median; a row of dots has less
 PERSISTENT = 0.6  # share of the ridges in one stretch that must go on in the next
@@ -66,6 +67,24 @@ def _ridges(image: np.ndarray, noise: float) -> float:
     return float(np.median(again.sum(axis=1))) if again.sum() > PERSISTENT * peaks[1:].sum() else 0
 
 
+def _crossing(image: np.ndarray, noise: float) -> float:
+    """Count the ridges along the rows that are left without those along the columns."""
+    ridges = _along_rows(image.T).T
+    rest, count = image - ridges, image.shape[1] // BINNING
+    if (found := _ridges(rest, noise)) or count < FEWEST_STRETCHES * SHORTEST_STRETCH:
+        return found
+    # A faint one shows only in sums along it, between the others.
+    clear = (np.abs(ridges) < DETECTION * noise) & np.isfinite(rest)
+    sums, counts = (
+        one[:, : count * BINNING].reshape(len(image), count, BINNING).sum(axis=2)
+        for one in (np.where(clear, rest, 0), clear)
+    )
+    binned = ratio(sums, counts, np.nan)
+    # Noise that whole rows share does not average down.
+    stripes = spread(median(binned)) * np.sqrt(_stretches(binned).shape[2])
+    return _ridges(binned, np.fmax(noise / np.sqrt(max(counts.mean(), 1)), stripes))
+
+
 def find_slit(excess: np.ndarray, noise: float) -> Slit | None:
     """Split the light above the background into lines and traces; None if it holds no spectra.
 
@@ -78,8 +97,8 @@ def find_slit(excess: np.ndarray, noise: float) -> Slit | None:
     if not (down or across):
         return None
     # A bright ridge can hide those that cross it.
-    down = down or _ridges((excess - _along_rows(excess)).T, noise)
-    across = across or _ridges(excess - _along_rows(excess.T).T, noise)
+    down = down or _crossing(excess.T, noise)
+    across = across or _crossing(excess, noise)
     turned = across > down > 0 or not across
     image = excess.T if turned else excess
     lines = traces = np.zeros_like(image)
