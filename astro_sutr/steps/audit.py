@@ -152,7 +152,7 @@ def _check_removed(pixels: _Pixels, erratic: bool) -> None:
     hit, light = pixels.flagged(Flag.JUMP) & known, pixels.rate - pixels.background
     bright = light > LIT * pixels.noise
     share, net, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
-    erratic |= (hit & pixels.flagged(Flag.POOR_FIT)).any()
+    erratic |= 2 * np.sum(hit & pixels.flagged(Flag.POOR_FIT)) > hit.sum()
     for where in (known & bright, known & (light > FAINT * pixels.error)):
         odds = EXCESS_FACTOR * where.sum()
         chance = bdtrc(

@@ -24,9 +24,9 @@ BLEND_CELLS = 32  # along each side of the frame
 
 LOWEST = -0.3  # b of a background; noise does not reach it, but drifts of the electronics do
 FAINT_STARS = 0.5  # of the noise: the starlight in an empty pixel of a crowded field
-SKY_SHARE = 0.25  # of a source pixel's light is first taken for sky; its prior is wide
+SKY_SHARES = np.linspace(0, 1, 5)  # of a pixel's light; all but the last have a wide prior
 RISE_SIGMA = 5  # which noise does not reach between any two intervals
-HIDDEN_SIGMA = 6  # of source that a pixel at the sky's level may hide: twice the cut
+HIDDEN_SIGMA = 6, 3  # of source that a pixel of sky may hide: in a list, and among its neighbors
 
 
 def _label(groups: np.ndarray, count: int) -> np.ndarray:
@@ -101,6 +101,21 @@ def _shows_light(found: Curves, scene: Sources) -> bool:
     return bool(found.measured[0] and np.triu(b - b[:, None] > limit).any())
 
 
+def _sky_shares(scene: Sources, survey: Survey, usable: np.ndarray, image: bool) -> np.ndarray:
+    """Map which of SKY_SHARES is nearest to each pixel's."""
+    level, noise = np.maximum(scene.level, 0), survey.noise
+    own = survey.rate - scene.level
+    bare = usable & ~scene.faint & (np.abs(own) < LIT * noise)
+    source = np.where(np.abs(own) < LIT * noise, 0, own)
+    if image:  # The neighbors show what a pixel's own noise hides.
+        around = ndimage.uniform_filter(np.nan_to_num(scene.excess), 3)
+        bare &= around < noise
+        source = np.maximum(source, around)
+    share = ratio(level, level + np.abs(source))
+    steps = len(SKY_SHARES) - 1
+    return np.where(bare, steps, np.minimum(np.rint(share * steps), steps - 1)).astype(np.int32)
+
+
 def measure_image(
     ramps: Ramps, survey: Survey, regions: np.ndarray | None, where: np.ndarray | None
 ) -> Light:
@@ -152,15 +167,12 @@ def measure_image(
     own = 1 + np.arange(count + len(blends))
     # Dark current and hot pixels follow neither curve, so a constant is always allowed.
     second = own if sky is None else np.full(len(own), own[-1] + 1)
-    members = np.repeat(np.stack([own, second, 0 * own], axis=1), 2, axis=0)
-    priors = np.tile([SKY_SHARE, 0, np.inf, np.inf], (len(members), 1))
-    if sky is None:
-        return Light(found, sky, blends, members, 2 * index, priors, *scene.light(), own=alone)
-    # A pixel at the background's level can hide no more source than its noise allows.
-    hidden = float(
-        ratio(HIDDEN_SIGMA * np.median(thinned(noise)), np.median(thinned(level)), np.inf)
-    )
-    if hidden < 1:
-        priors[1::2] = 1, 0, hidden, hidden
-    bare = usable & ~scene.faint & (np.abs(survey.rate - level) < LIT * noise)
-    return Light(found, sky, blends, members, 2 * index + bare, priors, *scene.light(), own=alone)
+    members = np.repeat(np.stack([own, second, 0 * own], axis=1), len(SKY_SHARES), axis=0)
+    priors = np.tile([[share, 0, np.inf, np.inf] for share in SKY_SHARES], (len(own), 1))
+    index = len(SKY_SHARES) * index
+    if sky is not None:
+        # A pixel at the background's level can hide no more source than its noise allows.
+        hidden = HIDDEN_SIGMA[ramps.image] * np.median(thinned(noise))
+        priors[priors[:, 0] == 1, 2:] = ratio(hidden, np.median(thinned(level)), np.inf)
+        index = index + _sky_shares(scene, survey, usable, ramps.image)
+    return Light(found, sky, blends, members, index, priors, *scene.light(), own=alone)
