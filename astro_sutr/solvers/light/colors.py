@@ -14,12 +14,11 @@ from ..base.curves import SIGNIFICANT
 from ..base.ramps import Pixels
 from ..base.robust import median, ratio
 from ..base.timing import Timing
+from .shrinkage import fit_scatter
 
 DEGREE, MODES = 2, 5
 WIDEST = 0.3  # the prior on any coefficient, which holds those that no bins decide
 FEWEST_SOURCES = 4  # to tell what they share from how they differ
-ROUNDS = 8  # in which the scatter between sources settles
-APART = 1e-5  # the probability below which a source does not follow the others
 MOST_EXCESS = 2.0  # of the typical source's chi-squared; more than that is no left-over noise
 LEAST_CHANGE = 0.002  # in b; less moves no rate by a hundredth of its error
 
@@ -105,25 +104,20 @@ class Colors:
         noise[~measured], dof = WIDEST**2, max(terms[0].size, 1)
         alone, shared = np.sum(terms**2 / noise, axis=(1, 2)), np.zeros_like(measured)
         self.terms, self.variance = terms, noise
-        if measured.sum() >= FEWEST_SOURCES:
+        if measured.sum() >= FEWEST_SOURCES and terms.size:
             # Noise that the outputs share tilts all the spectra a little.
             alone /= np.clip(median(alone[measured]) / chdtri(dof, 0.5), 1, MOST_EXCESS)
-            scatter, follows = np.zeros(terms.shape[1:]), measured
-            for _ in range(ROUNDS):
-                weight = follows[:, None, None] / (noise + scatter)
-                doubt = 1 / weight.sum(axis=0)
-                mean, information = (
-                    doubt * np.sum(weight * terms, axis=0),
-                    np.sum(weight**2, axis=0),
-                )
-                squares = (terms - mean) ** 2
-                surplus = squares / np.maximum(1 - weight * doubt, 1e-6) - noise
-                scatter = np.maximum(np.sum(weight**2 * surplus, axis=0) / information, 0)
-                chi2 = np.sum(squares / (noise + scatter + doubt), axis=(1, 2))
-                follows = measured & (chdtrc(dof, chi2) > APART)
-                follows = follows if 2 * follows.sum() > measured.sum() else measured
-            doubt = doubt + (doubt * np.sum(weight * self.common[:, None] ** 0.5, axis=0)) ** 2
-            scatter = np.maximum(scatter, np.sqrt(0.5 / information))
+            count, follows = int(measured.sum()), measured.copy()
+            values, variances = (one[measured].reshape(count, -1) for one in (terms, noise))
+            fit = fit_scatter(values, variances, design=np.ones((count, 1)), outliers=True)
+            follows[measured] = fit.extra == 0
+            mean, doubt, scatter = (
+                one.reshape(terms.shape[1:])
+                for one in (fit.coefficients, fit.covariance, fit.variance)
+            )
+            weight = follows[:, None, None] / (noise + scatter)
+            common = np.sum(weight * self.common[:, None] ** 0.5, axis=0) / weight.sum(axis=0)
+            doubt = doubt + common**2
             trust = np.where((measured & ~follows)[:, None, None], 1, scatter / (scatter + noise))
             self.terms = mean + trust * (terms - mean)
             self.variance = trust * noise + (1 - trust) ** 2 * doubt

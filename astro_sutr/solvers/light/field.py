@@ -2,11 +2,10 @@
 
 Each source's curve is a smooth function of its place plus scatter of its own. In
 a cosine basis both that scatter and the noise are nearly uncorrelated between
-modes, so the function and the scatter are learned mode by mode. Each source is
-then pulled toward the field with its full covariance.
+modes, so the function is fitted mode by mode, and the scatter as a power spectrum.
+Each source is then pulled toward the field with its full covariance.
 """
 
-from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -15,15 +14,13 @@ from ...kernels.pool import run_all, spans
 from ..base import curves
 from ..base.timing import Timing
 from .bins import Curves, batch_size
+from .shrinkage import Scatter, falling_spectrum, fit_scatter
 
 SOURCES_PER_TERM = 5
 
 OWN_SHARE = 1 / 16  # of the shared variance is each source's own, until they say otherwise
 LEAST_SCATTER = 0.005  # between sources under a clear sky, from guiding
 LEAST_GRADIENT = 0.02  # across the field that the polynomial may have under a clear sky
-ROUNDS = 6  # in which the field and its scatter settle to well within their errors
-APART_SIGMA = 6  # for a source to have a curve of its own, as a variable star does
-SCATTER_FLOOR = 0.5  # of its own error, so that a scatter never counts as exactly 0
 
 
 def polynomials(places: np.ndarray, sources: int) -> np.ndarray:
@@ -46,47 +43,14 @@ def cosines(count: int) -> np.ndarray:
     )
 
 
-@dataclass(frozen=True)
-class _Field:
-    """Per mode: the polynomial's coefficients, their covariance and the scatter about it."""
-
-    coefficients: np.ndarray
-    covariance: np.ndarray
-    scatter: np.ndarray
-
-    def at(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        squares = curves.outer(design, design).reshape(len(design), -1)
-        return design @ self.coefficients.T, squares @ self.covariance.reshape(
-            len(self.scatter), -1
-        ).T
-
-
-def _learn(modes: np.ndarray, noise: np.ndarray, design: np.ndarray) -> tuple[_Field, np.ndarray]:
-    """Fit the field; also return the extra variance of sources that do not follow it."""
+def _learn(modes: np.ndarray, noise: np.ndarray, design: np.ndarray) -> Scatter:
+    """Fit the field in each mode, and the sources' scatter about it."""
     count, terms = modes.shape[1], design.shape[1]
     typical = np.sum(modes / noise, axis=0) / np.sum(1 / noise, axis=0)
     variation = float(np.mean(typical**2))
-    prior = variation * OWN_SHARE + LEAST_SCATTER**2
-    ridge = np.diag([0.0] + [1 / (count * (variation + LEAST_GRADIENT**2))] * (terms - 1))
-    squares = curves.outer(design, design).reshape(len(design), -1)
-    scatter, extra = np.full(count, prior), np.zeros((len(modes), 1))
-    for _ in range(ROUNDS):
-        w = 1 / (noise + scatter + extra)
-        covariance = np.linalg.inv((w.T @ squares).reshape(count, terms, terms) + ridge)
-        field = _Field(
-            (covariance @ ((w * modes).T @ design)[..., None])[..., 0], covariance, scatter
-        )
-        mean, uncertainty = field.at(design)
-        free = np.clip(1 - w * uncertainty, 1e-9, 1)
-        surplus = (modes - mean) ** 2 / free - noise
-        chi2 = np.mean((surplus + noise) / (noise + scatter), axis=1, keepdims=True)
-        apart = chi2 > max(np.median(chi2), 1) * (1 + APART_SIGMA * np.sqrt(2 / count))
-        extra = apart * np.maximum(np.mean(surplus - scatter, axis=1, keepdims=True), 0)
-        information = ~apart * (w * free) ** 2 / 2
-        precision = information.sum(axis=0) + 1 / (prior + scatter) ** 2
-        estimate = np.sum(information * surplus, axis=0) + prior / (prior + scatter) ** 2
-        scatter = np.maximum(estimate / precision, SCATTER_FLOOR / np.sqrt(precision))
-    return _Field(field.coefficients, field.covariance, scatter), extra
+    ridge = (np.arange(terms) > 0) / (count * (variation + LEAST_GRADIENT**2))
+    prior, components = variation * OWN_SHARE + LEAST_SCATTER**2, falling_spectrum(count)
+    return fit_scatter(modes, noise, components, design, ridge=ridge, prior=prior, outliers=True)
 
 
 class _Modes:
@@ -140,11 +104,11 @@ def share(found: Curves, places: np.ndarray, timing: Timing, threads: int) -> No
         return
     modes = _Modes(found, timing, threads)
     design = polynomials(places, int(measured.sum()))
-    field, extra = _learn(modes.value[measured], modes.noise[measured], design[measured])
+    field = _learn(modes.value[measured], modes.noise[measured], design[measured])
     mean, uncertainty = field.at(design)
-    scatter = np.tile(field.scatter, (len(design), 1))
-    scatter[measured] += extra
-    identity = np.eye(len(field.scatter))
+    scatter = np.tile(field.variance, (len(design), 1))
+    scatter[measured] += field.extra[:, None]
+    identity = np.eye(len(field.variance))
 
     def pull(span: slice) -> None:
         own, t = measured[span, None, None], scatter[span, :, None]
@@ -176,11 +140,11 @@ def predict(
     """
     measured, modes = found.measured, _Modes(found, timing, threads)
     design = polynomials(places, int(measured.sum()))
-    field, _ = _learn(modes.value[measured], modes.noise[measured], design[sources][measured])
+    field = _learn(modes.value[measured], modes.noise[measured], design[sources][measured])
     # The field is known per mode, but correlations between modes are the sources' own.
-    weights = 1 / (modes.noise[measured] + field.scatter).mean(axis=1)
+    weights = 1 / (modes.noise[measured] + field.variance).mean(axis=1)
     typical = np.tensordot(weights**2, modes.covariance[measured], 1)
-    typical += np.diag(field.scatter) * (weights @ weights) * (measured.sum() > 1)
+    typical += np.diag(field.variance) * (weights @ weights) * (measured.sum() > 1)
     scale = (
         np.sqrt(field.covariance[:, 0, 0] / np.diag(typical)) if measured.sum() > 1 else 1 / weights
     )

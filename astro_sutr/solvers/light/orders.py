@@ -9,8 +9,7 @@ import numpy as np
 from ..base import curves
 from ..base.robust import ratio
 from .bins import Curves
-
-ROUNDS = 5  # in which the difference between chips settles
+from .shrinkage import fit_scatter
 
 
 @dataclass(frozen=True)
@@ -77,18 +76,14 @@ def _difference(chips: Sequence[Curves], rows: list[list[tuple[int, int]]]) -> f
     modes = np.linalg.qr(np.vander(np.linspace(-1, 1, count), min(4, count), increasing=True))[0][
         :, 1:
     ]
-    squares = np.array([((one.b[i] - other.b[k]) @ modes) ** 2 for one, i, other, k in pairs])
+    values = np.array([(one.b[i] - other.b[k]) @ modes for one, i, other, k in pairs])
     noise = np.array(
         [
             np.diag(modes.T @ (one.covariance[i] + other.covariance[k]) @ modes)
             for one, i, other, k in pairs
         ]
     )
-    variance = 0.0
-    for _ in range(ROUNDS):
-        weight = (noise + variance + 1e-20) ** -2.0
-        variance = max(float(ratio(np.sum(weight * (squares - noise)), weight.sum())), 0)
-    return variance
+    return float(fit_scatter(values, noise, np.ones((1, modes.shape[1]))).amounts[0])
 
 
 def join_chips(chips: Sequence[Curves], labels: Sequence[np.ndarray], weights: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from ..base.robust import ratio
 from .bins import Curves
 from .field import cosines, polynomials
+from .shrinkage import UNDETECTED, fit_scatter
 
 FALSE_ALARM = 1e-4  # for one star
 SUSPECT = 3e-3  # Left among the steady stars, one that varied would hide in the scatter it adds.
@@ -17,7 +18,6 @@ SUSPECTS, FEWEST_OTHERS = 4, 8  # stars that are each tested by the scatter of s
 BEST = 0.8  # the quantile of precision above which stars count alike at first
 PACE = 2.0  # between the lengths of the bursts that are tried
 GRADIENTS = np.geomspace(1e-4, 1, 13)  # the sizes tried for each term of the field, in one mode
-STEPS = 5  # in which a scatter settles
 CAP = 9.0  # times its variance, at most, is what one star adds to a scatter at first
 LEAST_LIGHT, DETECTED = 0.02, 5  # of the mean, and sigma: with less, no ratio is taken
 NO_NOISE = 1e-12
@@ -102,18 +102,12 @@ def _all_but(terms: np.ndarray) -> np.ndarray:
 
 
 def _scatter(terms: tuple[np.ndarray, ...], use: np.ndarray, cap: float) -> np.ndarray:
-    """Return the variance (k,) that explains squares (stars, k) as ``noise + gain * it``."""
-    squares, noise, gain = (one[use] for one in terms)
-    scatter = np.zeros(squares.shape[1])
-    for _ in range(STEPS * (1 + 2 * (cap < np.inf))):
-        total = noise + gain * scatter + NO_NOISE
-        parts = gain * (np.minimum(squares, cap * total) - noise) / total**2, (gain / total) ** 2
-        pull, information = (np.nansum(one, axis=0) for one in parts)
-        scatter = np.maximum(ratio(pull, information), 0)
+    """Return the variance (k,) that gives residuals (stars, k) that of ``noise + gain * it``."""
+    residual, noise, gain = (one[use] for one in terms)
+    fit = fit_scatter(residual / np.sqrt(gain), (noise + NO_NOISE) / gain, clip=np.sqrt(cap))
     # Few stars leave it uncertain, and too small a value would name steady ones.
-    least = np.sqrt(ratio(np.ones(1), information))
-    nearby = np.minimum(uniform_filter1d(scatter, 3, mode="nearest"), scatter + 2 * least)
-    return np.maximum(scatter, nearby) + least / 2
+    nearby = uniform_filter1d(fit.amounts, 3, mode="nearest")
+    return np.clip(nearby, fit.amounts, fit.amounts + fit.error) + UNDETECTED * fit.error
 
 
 def _bursts(field: np.ndarray) -> np.ndarray:
@@ -169,7 +163,7 @@ def against_others(own: Own, places: np.ndarray, weights: np.ndarray) -> Relativ
         scale = ratio((b * known) @ weights, (field * known) @ weights, 1.0)
         residual = (b - scale[:, None] * field) * known
         left, blur = residual @ basis, np.maximum(blur - gain * scatter, 0)
-        terms = left**2, mode_noise + blur, 1 + gain
+        terms = left, mode_noise + blur, 1 + gain
         scatter = _scatter(terms, steady, cap)
         variance = terms[1] + terms[2] * scatter
         # A bright star would hide in the scatter that it adds itself.
@@ -181,8 +175,8 @@ def against_others(own: Own, places: np.ndarray, weights: np.ndarray) -> Relativ
             steady = probability[stars] > SUSPECT
             steady |= steady.sum() <= max(len(steady) / 2, 1)
     blur, gain = blur @ basis.T**2, 1 + (gain @ scatter / scatter.sum())[:, None]
-    squares = np.where(known, residual, np.nan) ** 2
-    guiding = _scatter((squares, noise + blur, gain), steady, np.inf)
+    residual = np.where(known, residual, np.nan)
+    guiding = _scatter((residual, noise + blur, gain), steady, np.inf)
     guiding = uniform_filter1d(guiding, 3, mode="nearest")
     seen = known & (field > LEAST_LIGHT) & (field > DETECTED * np.sqrt(blur))
     field = np.where(seen, field, np.nan)

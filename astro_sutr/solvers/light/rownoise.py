@@ -6,7 +6,6 @@ light. So the fibers' quickest changes, in which the faint ones count most, show
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...kernels import binning as column
 from ..base import curves
@@ -15,11 +14,11 @@ from ..base.robust import CLIP, MEDIAN_NOISE, median, ratio
 from ..base.stream import Block
 from ..base.timing import Timing
 from .bins import Bins, Curves
+from .shrinkage import fit_scatter
 from .skylines import Fibers, Spectra
 
 SLOW_SHARE = 0.35  # of the modes in time are left to the light
 FEWEST_MODES, FEWEST_FIBERS = 2, 3
-ROUNDS = 5  # of weighting
 DETECTION = 4.0  # sigma
 LEAST_EXCESS = 0.2  # of the white noise's variance; the error of a given read noise is as large
 COLUMNS, ROWS = 256, 64  # samples along a trace, and rows around it that its weights may cover
@@ -107,19 +106,11 @@ def row_variance(bins: Bins, labels: np.ndarray, spectra: Spectra, fibers: Fiber
     causes = np.array([_exposure_to_rows(spectra, fibers), white, flux**2])
     causes /= np.maximum(causes[:, live].mean(axis=1, keepdims=True), 1e-300)
     courses = np.array([sizes, sizes, np.ones(z.shape[1])])
-    design = (causes[:, live, None] * courses[:, None]).reshape(len(causes), -1).T
-    variance, flux = known + np.mean(z**2, axis=1, keepdims=True), flux[live, None]
-    for _ in range(ROUNDS):
-        precision = np.sum(flux**2 / variance, axis=0)
-        rest = z - flux * ratio(np.sum(z * flux / variance, axis=0), precision)
-        free = np.maximum(1 - ratio(flux**2 / variance, precision), 1e-9)
-        squares = np.minimum(rest**2 / free, CLIP**2 * variance)
-        weight = (free / variance).ravel()
-        rows, excess = design * weight[:, None], (squares - known).ravel() * weight
-        amounts, left = nnls(rows, excess)
-        variance = known + (design @ amounts).reshape(known.shape)
-    added = amounts[:2] @ causes[:2]
-    gain = (nnls(rows[:, 2:], excess)[1] ** 2 - left**2) / 2
+    components, design = causes[:, live, None] * courses[:, None], flux[live, None]
+    both, flicker = (
+        fit_scatter(z, known, some, design, clip=CLIP) for some in (components, components[2:])
+    )
+    added, gain = both.amounts[:2] @ causes[:2], flicker.deviance - both.deviance
     real = gain > DETECTION**2 and median(added[live] / white[live]) > LEAST_EXCESS
     return np.array([added * real, white])
 
