@@ -13,6 +13,9 @@ from ..support.exceptions import SutrError
 from ..support.header import Header
 from ..support.provenance import describe
 
+# In a spectrum's meta: the error that its points share, and the part that all fibers share.
+OFFSET_ERRORS = "offset_error", "common_offset_error"
+
 
 @dataclass(frozen=True)
 class SpectrumArrays:
@@ -36,6 +39,16 @@ class SpectrumArrays:
             name: getattr(self, name) for name in ("flux", "error", "mask", "flags", "wavelength")
         }
         return replace(self, **{k: np.where(falls, one[:, ::-1], one) for k, one in arrays.items()})
+
+    @property
+    def offset_errors(self) -> np.ndarray:
+        """The `OFFSET_ERRORS` (2, fibers), which are 0 where they were not recorded."""
+        return np.array([[own.get(key, 0) for own in self.meta] for key in OFFSET_ERRORS], float)
+
+    def with_offset_errors(self, errors: np.ndarray) -> "SpectrumArrays":
+        """Return the spectra with other `offset_errors`."""
+        notes = (dict(zip(OFFSET_ERRORS, pair, strict=True)) for pair in errors.T.tolist())
+        return replace(self, meta=[own | new for own, new in zip(self.meta, notes, strict=True)])
 
     def to_list(self) -> Any:
         """Return a `specutils.SpectrumList`."""

@@ -7,7 +7,7 @@ from typing import Any, Self
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import CCDData, NDData
+from astropy.nddata import CCDData, NDData, StdDevUncertainty
 
 from ..kernels import bits
 from ..support import arguments, stored, units
@@ -16,6 +16,7 @@ from ..support.header import Header, to_fits, without_wcs
 from ..support.slicing import grid_of, slice_wcs
 from ..support.types import Meta, Numbers, Path
 from ..support.unpacking import unpack
+from . import sums
 
 DIAGNOSTICS = ("flags", "chi2", "dof")
 
@@ -115,6 +116,32 @@ class RateImage(CCDData):
                 value = getattr(self, name)
                 attributes[name] = None if value is None else value.copy()
         return result, attributes
+
+    def sum_error(self, weights: Numbers) -> u.Quantity:
+        """Return the error of a weighted sum of the rates, such as an aperture's.
+
+        It allows for the read noise that pixels share, as `ramp_process` measures it, and for
+        interpixel capacitance if a `Detector` gave its ``coupling``; see :doc:`/errors`.
+
+        Parameters
+        ----------
+        weights : array-like or aperture
+            A map of the image's shape, negative where a sky is subtracted; or one aperture in
+            pixels with ``to_mask``, or its mask, as in photutils. Masked pixels are left out.
+
+        Returns
+        -------
+        error : `~astropy.units.Quantity`
+            The standard deviation of the sum of ``weights * data``, in the image's unit.
+        """
+        if self.uncertainty is None or self.uncertainty.uncertainty_type == "unknown":
+            raise SutrError("the image has no uncertainty to sum; use one from fit_ramp.")
+        deviation = self.uncertainty
+        if not isinstance(deviation, StdDevUncertainty):
+            deviation = deviation.represent_as(StdDevUncertainty)
+        error = np.asarray(deviation.quantity.to_value(self.unit), float)
+        bad = ~np.isfinite(self.data + error) | (False if self.mask is None else self.mask)
+        return sums.sum_error(weights, error, bad, self.meta) * self.unit
 
     def to_hdu(self, *args: Any, **kwargs: Any) -> fits.HDUList:
         """Return the image as FITS, with ``FLAGS``, ``CHI2`` and ``DOF`` extensions.

@@ -9,9 +9,12 @@ from astropy.nddata import NDData, StdDevUncertainty
 
 from ..core.extracted import SpectrumArrays
 from ..core.image import RateImage
+from ..core.sums import noise_of
 from ..core.traces import Traces
 from ..kernels import bits
+from ..solvers.detector.covariance import faint_level
 from ..solvers.spectra.extraction import Frame, extract_fibers
+from ..solvers.spectra.offsets import offset_errors
 from ..solvers.spectra.scattered import fit_background
 from ..support import arguments
 from ..support.config import thread_count
@@ -88,6 +91,11 @@ def spectrum_arrays(
     cards = {"SUTRSHFT": round(fitted.shift, 4), "SUTRBACK": float(f"{level:.4g}")}
     mask = np.isnan(flux)
     flags = flags & ~np.uint16(bits.NO_DATA) | mask * np.uint16(bits.NO_DATA)
+    offsets, noise = np.zeros((2, len(traces))), noise_of(image.meta)
+    faint, transposed = faint_level(frame.error, frame.bad), traces.dispersion_axis == 0
+    offsets[:, rows] = offset_errors(
+        fitted.layout, frame, ~mask[rows], background, noise, faint, transposed
+    )
 
     shared: dict[str, Any] = {}
     log_step(
@@ -105,7 +113,8 @@ def spectrum_arrays(
     wavelength = copy.copy(traces.wavelength)
     unit, header = image.unit or u.dimensionless_unscaled, portable(image.meta)
     header.update(cards)
-    return SpectrumArrays(flux, sigma, mask, flags, unit, wavelength, meta, header), cards
+    arrays = SpectrumArrays(flux, sigma, mask, flags, unit, wavelength, meta, header)
+    return arrays.with_offset_errors(offsets), cards
 
 
 def extract_spectra(
@@ -148,6 +157,9 @@ def extract_spectra(
         ``"header"`` and ``"flags"``, the `Flag` bits under each point. A point with under
         5% of its profile on good pixels is NaN and masked. The header gains the shift in pixels
         (``SUTRSHFT``) and the background's mean (``SUTRBACK``).
+        ``"offset_error"`` is the error that all its points share, from 1/f noise and the
+        background, as a float in the flux's unit. All fibers share ``"common_offset_error"`` of
+        it; see :doc:`/errors`.
 
     Warns
     -----

@@ -28,7 +28,7 @@ FEWEST_FAINT = 32  # pixels, for a row's median to show what they share
 MOST_SHARED = 0.5  # of the read noise's variance; more than that is no 1/f noise
 
 
-def _quick_modes(timing: Timing, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def quick_modes(timing: Timing, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the variances (k,) and shapes (seen, k) of the modes with most read noise."""
     sizes, modes = np.linalg.eigh(timing.read_covariance[np.ix_(seen, seen)])
     slow = int(SLOW_SHARE * len(sizes)) + 1
@@ -40,7 +40,7 @@ def row_share(ramps: Ramps, rate: np.ndarray, seen: np.ndarray) -> float:
 
     It is measured on those whose plain ``rate`` is too low for their light to count.
     """
-    (sizes, modes), dt = _quick_modes(ramps.timing, seen), ramps.timing.dt[seen]
+    (sizes, modes), dt = quick_modes(ramps.timing, seen), ramps.timing.dt[seen]
     if not ramps.image or len(sizes) < FEWEST_QUICK:
         return 0.0
 
@@ -95,7 +95,7 @@ def row_variance(bins: Bins, labels: np.ndarray, spectra: Spectra, fibers: Fiber
         bins.flash == 0
     )
     live = (white > 0) & np.all(gaps[:, seen] < 0.5 * stats[:, column.W2, None], axis=1)
-    sizes, modes = _quick_modes(timing, seen)
+    sizes, modes = quick_modes(timing, seen)
     if len(sizes) < FEWEST_MODES or live.sum() < FEWEST_FIBERS:
         return np.array([0 * white, white])
     light = ratio(total[live].sum(axis=0), (flux[:, None] - lost)[live].sum(axis=0))
@@ -129,7 +129,7 @@ def allow_for_frame(found: Curves, bands: int, timing: Timing) -> None:
     own quickest changes.
     """
     for j in np.flatnonzero(found.measured & (found.excess > 1)).tolist():
-        sizes, modes = _quick_modes(timing, seen := found.seen[j])
+        sizes, modes = quick_modes(timing, seen := found.seen[j])
         if len(sizes) >= FEWEST_MODES:
             modes = modes * timing.dt[seen, None] / np.sqrt(sizes)
             own = np.trace(modes.T @ found.covariance[j][np.ix_(seen, seen)] @ modes) / len(sizes)

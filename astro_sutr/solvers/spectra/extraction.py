@@ -66,10 +66,16 @@ class Frame:
 
 @dataclass(frozen=True)
 class Background:
-    """Smooth light (columns, rows), as the product of ``across`` (columns, k) and ``level``."""
+    """Smooth light (columns, rows), as the product of ``across`` (columns, k) and ``level``.
+
+    It was fitted to ``sums`` (k, 4, rows) with splines ``basis``, and a ``stiffness`` on each axis.
+    """
 
     across: np.ndarray
     level: np.ndarray
+    sums: np.ndarray
+    basis: np.ndarray
+    stiffness: np.ndarray
 
     def mean(self) -> float:
         """Return its average over the frame."""

@@ -2,9 +2,11 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.linalg import solveh_banded
+from scipy.linalg import cholesky_banded, solveh_banded
 
+from ...kernels.banded import solve_many
 from ...kernels.extraction import between_fibers
+from ...kernels.jit import plain
 from ...kernels.pool import ordered_map, spans
 from ..base.layout import Layout
 from ..base.robust import CLIP, median, spread
@@ -21,14 +23,20 @@ LEAST_LEVEL = 0.05  # of a pixel's noise; less moves a flux by under a tenth of 
 LEAST_ROOM = 0.05  # of the weight must lie between the fibers, or they hide the background
 
 
-def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells' middles, and their rows' sums (cells, halves, 3, rows).
+def cell_width(length: int) -> int:
+    """Return how many columns of traces of this length make one cell of the background."""
+    return max(CELL_COLUMNS, -(-length // MOST_CELLS))
 
-    Those are the weighted background, its weight, and the weight that there would be without
-    fibers. The halves are alternate columns, so that one can test a fit to the other.
+
+def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells' middles, and their rows' sums (cells, halves, 4, rows).
+
+    Those are the weighted background, its weight, the weight that there would be without fibers,
+    and the pixels' own weight in the fit. The halves are alternate columns, so that one can test a
+    fit to the other.
     """
     rows, length = frame.data.shape
-    width = max(CELL_COLUMNS, -(-length // MOST_CELLS))
+    width = cell_width(length)
     step = int(np.clip(rows * length // PIXELS, 1, width // 4))
     half, reach = layout.half_width, layout.reach
 
@@ -43,7 +51,9 @@ def _sums(layout: Layout, frame: Frame, threads: int) -> tuple[np.ndarray, np.nd
         level = np.nan_to_num(median(np.where(known, left, np.nan), axis=0))
         pulls = (left - level) * np.sqrt(weight)
         weight *= np.abs(pulls) < CLIP * np.fmax(spread(pulls[known][::7]), 1)
-        terms = np.array([weight * response * left, weight * response**2, weight])
+        terms = np.array(
+            [weight * response * left, weight * response**2, weight, weight * response]
+        )
         return columns.mean(), np.array([terms[:, k::2].sum(axis=1) for k in range(2)])
 
     middles, sums = zip(*ordered_map(work, spans(length, width), threads), strict=True)
@@ -67,8 +77,8 @@ class _Surface:
             self.band[k, :, : count - k] = sums[:, 1] @ (basis[:, k:] * basis[:, : count - k])
         self.scale, self.bends = float(self.band[0].mean()), (_bending(count), _bending(cells))
 
-    def fit(self, down: float, along: float) -> np.ndarray:
-        """Return the background (cells, rows)."""
+    def normal(self, down: float, along: float) -> np.ndarray:
+        """Return the lower band of the normal matrix, in which the cells count fastest."""
         cells, count = self.shape
         band = np.zeros((3 * cells + 1, count, cells))
         band[::cells] = np.swapaxes(self.band, 1, 2)
@@ -77,10 +87,12 @@ class _Surface:
             band[k * cells, : count - k] += self.scale * down * bend[:, None]
         for k, bend in enumerate(self.bends[1]):
             band[k, :, : cells - k] += self.scale * along * bend
-        solved = solveh_banded(
-            band.reshape(len(band), -1), self.right, lower=True, check_finite=False
-        )
-        return solved.reshape(count, cells).T @ self.basis.T
+        return band.reshape(len(band), -1)
+
+    def fit(self, down: float, along: float) -> np.ndarray:
+        """Return the background (cells, rows)."""
+        solved = solveh_banded(self.normal(down, along), self.right, lower=True, check_finite=False)
+        return solved.reshape(self.shape[::-1]).T @ self.basis.T
 
 
 def _gain(level: np.ndarray, sums: np.ndarray) -> float:
@@ -117,10 +129,35 @@ def fit_background(layout: Layout, frame: Frame, threads: int) -> Background | N
     # Without a background, the gain would be minus the power, give or take twice its root.
     if gain + power < 2 * DETECTION * np.sqrt(power):
         return None
-    level = _Surface(basis, whole).fit(*STIFFNESS[list(best)] / 2)
+    stiffness = STIFFNESS[list(best)] / 2
+    level = _Surface(basis, whole).fit(*stiffness)
     if np.sqrt(np.average(level**2, weights=whole[:, 1])) < LEAST_LEVEL * frame.noise:
         return None
     if len(middles) == 1:
-        return Background(np.ones((length, 1)), level)
+        return Background(np.ones((length, 1)), level, whole, basis, stiffness)
     across = CubicSpline(middles, np.eye(len(middles)), bc_type="natural")(np.arange(length))
-    return Background(across, level)
+    return Background(across, level, whole, basis, stiffness)
+
+
+def background_weights(
+    background: Background, weights: np.ndarray, group: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights with which pixels enter some weighted sums over a background.
+
+    Both are (sums, cells, rows), with ``group`` of the background's cells in one. Also return the
+    variance that independent pixels give each sum, and its covariance with the total of them all.
+    """
+    sums = np.add.reduceat(background.sums, np.arange(0, len(background.sums), group))
+    surface, (down, along) = _Surface(background.basis, sums), background.stiffness
+    factor = cholesky_banded(surface.normal(down, along / group**4), lower=True)
+    basis, count = background.basis.astype(np.float32), len(weights)
+    right = (weights.reshape(-1, len(basis)) @ basis).reshape(count, *surface.shape)
+    solve_many(plain(factor), solved := plain(right.T).reshape(-1, count))
+    # The weights can be far from 1 in the image's unit, and single precision is narrow.
+    solved = (solved * surface.scale).reshape(right.T.shape).T.astype(np.float32, order="C")
+    level = (solved.reshape(-1, basis.shape[1]) @ basis.T).reshape(count, -1)
+    information, pixels = (sums[:, k].ravel() / surface.scale for k in (1, 3))
+    weighted = level * information.astype(np.float32)
+    variances = np.einsum("jp,jp->j", weighted, level), weighted @ level.sum(axis=0)
+    own, shared = np.array(variances, float) / surface.scale
+    return (level * pixels.astype(np.float32)).reshape(weights.shape), own, shared

@@ -274,3 +274,23 @@ def subtract(
     return Subtracted(
         np.where(known, net, np.nan), np.where(known, noise, np.nan), scale, np.sqrt(doubt), used
     )
+
+
+def offset_errors(
+    before: np.ndarray, flux: np.ndarray, variance: np.ndarray, found: Subtracted
+) -> np.ndarray:
+    """Return the errors (2, fibers) that the points of each net spectrum share, and all fibers do.
+
+    ``before`` has those of the spectra ``flux``. What the sky fibers share with a target cancels;
+    their own offsets and the error of its throughput are added.
+    """
+    scale, known = found.throughput, np.isfinite(found.flux)
+    weight = np.zeros(len(flux))
+    weight[found.used] = np.mean(1 / variance[found.used], axis=1)
+    others = weight * scale * (1 - np.eye(len(flux)))
+    sky = scale[:, None] * ratio(others, (others @ scale)[:, None])
+    own, common = before[0] ** 2 - before[1] ** 2, before[1] - sky @ before[1]
+    light = ratio(np.nansum(flux - found.flux, axis=1), known.sum(axis=1) * np.abs(scale))
+    borrowed = sky**2 @ own  # which all targets share
+    total = own + borrowed + common**2 + (found.error * light) ** 2
+    return np.sqrt([total, borrowed + common**2]) * known.any(axis=1)
