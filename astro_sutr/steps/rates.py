@@ -23,6 +23,7 @@ from ..support.types import (
 from ..support.working import working
 from .joint import background_curve
 from .streams import as_map, frame_shape, ramps_of
+from .sums import note_shared_noise
 
 
 def curve_map(cube: RampCube, b: Any, background: Any) -> CurveMap:
@@ -141,6 +142,8 @@ def fit_ramp(
         values[1] = np.sqrt(values[1] ** 2 + as_map(cube, extra).ravel())
     meta, shape = cube.meta.copy(), cube.shape[1:]
     meta["SUTRTIME"] = float(timing.dt[seen].sum())
+    if plan is not None:
+        note_shared_noise(meta, ramps, values, mask, shared_error)
     logged = {"weighting": weighting, "propagate": propagate, "fallback": fallback}
     log_step(meta, add_keyword, "fit_ramp", b=b, background=background, **logged)
     rate, error, chi2, dof = (array.reshape(shape) for array in values)
