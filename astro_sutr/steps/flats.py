@@ -141,6 +141,9 @@ def divide_fibers(
         )
     response = relative_response(light.flux, along)
     lost = _divide(spectra.flux, spectra.error, response, ratio(light.error * response, light.flux))
+    gain = ratio(np.ones(1), response) * ~(spectra.mask | lost)
+    gain = ratio(gain.sum(axis=1), np.count_nonzero(gain, axis=1))
+    spectra = spectra.with_offset_errors(spectra.offset_errors * gain)
     levels = np.round(median(response), 5).tolist()
     meta = [own | {"throughput": level} for own, level in zip(spectra.meta, levels, strict=True)]
     return replace(spectra, mask=spectra.mask | lost, flags=spectra.flags | lost * LOST, meta=meta)

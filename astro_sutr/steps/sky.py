@@ -104,9 +104,11 @@ def net_arrays(
         own | {"sky_subtracted": True, "sky_scale": float(scale), "sky_scale_error": float(error)}
         for own, scale, error in zip(arrays.meta, found.throughput, found.error, strict=True)
     ]
+    offsets = solver.offset_errors(arrays.offset_errors, flux, variance, found)
     flags = arrays.flags | lost * np.uint16(bits.NO_DATA)
     changes = {"flux": found.flux, "error": np.sqrt(found.variance), "mask": lost, "flags": flags}
-    return replace(arrays, meta=meta, header=header, **changes).rising()  # type: ignore[arg-type]
+    net = replace(arrays, meta=meta, header=header, **changes)  # type: ignore[arg-type]
+    return net.with_offset_errors(offsets).rising()
 
 
 def subtract_sky(
@@ -139,6 +141,7 @@ def subtract_sky(
         wavelengths. The errors include the sky's, the throughput's, and the differences between
         the sky fibers. Points at which no sky fiber has data are masked. A sky fiber gets the sky
         of the others. ``meta`` gains ``"sky_scale"`` and ``"sky_scale_error"``, the throughput.
+        Its ``"offset_error"`` becomes that of the difference.
 
     Warns
     -----

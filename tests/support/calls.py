@@ -185,6 +185,7 @@ def table():
             "dof": Numbers(ones),
         },
         "RateImage.read": {"path": Other("i.fits"), "format": fits},
+        "RateImage.sum_error": {"self": image, "weights": Numbers(1.0 * (light > 200))},
         "RateImage.write": {"self": image, **writing},
         "Reduction": {
             "image": Other(image),

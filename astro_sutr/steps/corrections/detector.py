@@ -10,6 +10,7 @@ import numpy as np
 from ...core.cube import RampCube, rebuilt, state_of
 from ...core.detector import Detector
 from ...core.image import RateImage
+from ...core.sums import COUPLING_CARD
 from ...io.calibrations import apply_detector
 from ...io.files import kind_of
 from ...kernels import bits
@@ -136,7 +137,7 @@ def apply_settling(cube: RampCube, options: Options) -> RampCube:
 
 
 def apply_defects(cube: RampCube, options: Options) -> RampCube:
-    """Mask the detector's bad pixels, and note the error of its dark."""
+    """Mask the detector's bad pixels, and note its coupling and the error of its dark."""
     if not isinstance(detector := options.detector, Detector):
         return cube
     if detector.shape not in (None, cube.shape[1:]):
@@ -147,6 +148,8 @@ def apply_defects(cube: RampCube, options: Options) -> RampCube:
     if detector.mask is not None:
         stream = stream.then(flag_pixels(detector.mask, bits.MASKED))
     result = pending(cube, stream, changed=False, judged=False)
+    if detector.coupling:
+        result.meta[COUPLING_CARD] = detector.coupling
     if detector.dark_error is not None:
         error = converted(cube, "dark_error", detector.dark_error, u.electron)
         state_of(result).rate_variance = np.nan_to_num(error) ** 2
