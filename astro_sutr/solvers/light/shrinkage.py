@@ -18,7 +18,7 @@ from scipy.special import chdtri
 from ..base.curves import outer
 from ..base.robust import median, ratio
 
-TOLERANCE, MAX_ITERATIONS = 0.02, 40  # of a variance; five to ten iterations are usual
+TOLERANCE, MAX_ITERATIONS = 0.02, 40  # of a variance; under ten iterations are usual
 OUTLIER = 1e-6  # the probability below which a source does not follow the others
 KNOT_RATIO = 1.5  # between the modes at which a falling power spectrum is free
 # A variance that fits as 0 has about this posterior mean, in units of its error, for a prior that
