@@ -125,20 +125,33 @@ def _check_unmodeled(pixels: _Pixels) -> None:
     )
 
 
-def _check_flux(pixels: _Pixels) -> None:
+def _shared_error(image: RateImage, pixels: _Pixels, where: np.ndarray) -> float:
+    """Return the error that 1/f noise gives the sum of some sampled rates."""
+    weights = np.zeros(image.shape)
+    some_of(weights, SAMPLE)[where] = 1
+    return max(image.sum_error(weights).value ** 2 - np.sum(pixels.error[where] ** 2), 0) ** 0.5
+
+
+def _check_flux(pixels: _Pixels, image: RateImage) -> None:
     """Compare the sources' pixels, and then all lit ones, with their last read minus first."""
     known, hit = np.isfinite(pixels.plain + pixels.rate), pixels.flagged(Flag.JUMP)
     lit, change = pixels.rate > LIT * pixels.error, pixels.rate - pixels.plain
     source = pixels.rate - pixels.background > LIT * pixels.noise
     for where, light in ((source, pixels.plain - pixels.background), (lit, pixels.plain)):
         off, total = change[known & where & ~hit], light[known & where & ~hit].sum()
+        error = np.sqrt(off @ off)
+        if abs(off.sum()) > max(FLUX_SIGMA * error, limit("flux_difference") * total):
+            # Two reads have more of that noise than a fit to all, by as much as of their own.
+            use = known & where & ~hit
+            growth = np.hypot(1, error / np.linalg.norm(pixels.error[use]))
+            error = np.hypot(error, growth * _shared_error(image, pixels, use))
         if total > 0 and not check(
             "flux_difference",
             abs(off.sum()) / total,
             f"The lit pixels' rates differ by {off.sum() / total:+.1%} from last read minus "
             "first. The light may have changed in a way that the curves miss, or the first or "
             "last read may be offset; see drop= and correct_linearity.",
-            significant=abs(off.sum()) > FLUX_SIGMA * np.sqrt(off @ off),
+            significant=abs(off.sum()) > FLUX_SIGMA * error,
         ):
             return
 
@@ -295,7 +308,7 @@ def audit(
     _check_noise(pixels, image, biased)
     _check_unmodeled(pixels)
     if averaged and not biased:
-        _check_flux(pixels)
+        _check_flux(pixels, image)
         _check_removed(pixels, excess > limit("pixel_scatter"))
     _check_curves(light, durations, image.size)
     _check_scatter(excess)

@@ -87,7 +87,7 @@ def fit_illumination(
     model : {"auto", "variable", "constant"}, optional
         Which curves `fit_ramp` is to apply. "auto" applies each one that differs
         significantly from steady light and has an `~BVector.amplitude` above the
-        paper's 3.5%, and the sky's if it is significant.
+        paper's 3.5%, and the sky's as far as it is significant.
     normalize : {"mean", "max", "median"} or int, optional
         What is to equal 1. An index makes that interval the shared reference, and
         rates are then those at that time. A curve that is not applied counts as 1.
@@ -181,8 +181,10 @@ def illumination_of(measurement: Measurement, model: str, normalize: Normalizati
     ]
     # The search for jumps must follow the light even where the rates are not to.
     forced = model == "variable"
-    table = light.table(varies | forced, sky_varies or forced)
-    fitted = Model(light.curve_map(table, informed=True), timing, seen | ~seen.any())
+    averaged = seen | ~seen.any()
+    weights = timing.dt * averaged / (timing.dt @ averaged)
+    table = light.table(varies | forced, None if forced else weights)
+    fitted = Model(light.curve_map(table, informed=True), timing, averaged)
     terms = learn(ramps, first_look, fitted, light.excess, light.level)
     fitted = replace(fitted, terms=terms, time_cost=limit("time_cost"))
     plan = Plan(

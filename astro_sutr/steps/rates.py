@@ -25,6 +25,7 @@ from ..support.types import (
 from ..support.working import working
 from .joint import background_curve
 from .streams import as_map, frame_shape, ramps_of, timing_of
+from .sums import note_shared_noise
 
 
 def model_of(cube: RampCube, b: Any, background: Any) -> Model:
@@ -159,6 +160,8 @@ def fit_rates(
     lags = source_lags(rates, plan) if plan is not None and adaptive else None
     if lags is not None:
         meta["SUTRLAG"] = round(float(np.sqrt(np.mean(lags**2))), 3)
+    if plan is not None:
+        note_shared_noise(meta, ramps, values, mask, shared_error)
     logged = {"weighting": weighting, "propagate": propagate, "fallback": fallback}
     log_step(meta, add_keyword, "fit_ramp", b=b, background=background, **logged)
     rate, error, chi2, dof = (array.reshape(shape) for array in values)

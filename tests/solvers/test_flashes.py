@@ -76,7 +76,5 @@ def test_fibers_keep_the_light_of_a_gap_in_thick_cloud(rng, start, length):
     traces = sutr.Traces(np.outer(centers, np.ones(128)), sigma=1.1, sky=sky)
     result = reduce(cube_of(reads_of(light, rng, 12), 12), traces)
     assert not np.any(result.image.flags & (Flag.FLASH | Flag.BAD_READ))
-    if (start, length) == (0, 1):  # Stars that only the first interval shows can pass for hits.
-        return
     flux = np.mean(result.spectra[stars.argmax()].flux.value - glow)
     assert flux == pytest.approx(stars.max() * b.mean(), rel=0.03)

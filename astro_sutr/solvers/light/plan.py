@@ -6,12 +6,15 @@ import numpy as np
 
 from ..base import curves
 from ..base.mixtures import UNKNOWN_SHARE, CurveMap, mixture
+from ..base.robust import ratio
 from .bins import Curves
 from .colors import Colors
+from .field import cosines
 from .relative import Own
 
 BOUND = 6.0  # times the rms error of a share is the most that it can be off
 WIDEST = 0.8 * UNKNOWN_SHARE  # that one spans both curves, and not their difference
+SKY_NOISE = 2.0  # times its variance is taken from the square of each of the sky's modes
 ALL_SKY = 0.9  # of a pixel's light; with more, the sky's flux-weighted time is the one that counts
 
 
@@ -22,6 +25,13 @@ class Sky:
     local: np.ndarray
     value: np.ndarray
     covariance: np.ndarray
+
+    def shrunk(self) -> np.ndarray:
+        """Return the local curves with each cosine mode shrunk toward steady light by its error."""
+        modes = cosines(len(self.value))
+        signal, noise = (self.value @ modes) ** 2, np.sum(modes * (self.covariance @ modes), axis=0)
+        lost = np.minimum(ratio(SKY_NOISE * noise, signal, 1.0), 1)
+        return self.local - (self.local @ modes * lost) @ modes.T
 
 
 @dataclass(frozen=True)
@@ -79,11 +89,18 @@ class Light:
             sky = Sky(local, *curves.confine(sky.value, sky.covariance, seen, dt))
         return replace(self, sources=replace(self.sources, b=b, covariance=covariance), sky=sky)
 
-    def table(self, use_source: np.ndarray, use_sky: bool) -> np.ndarray:
-        """Return all curves, with a constant for those that are not used."""
+    def table(self, use_source: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return all curves, with a constant for the sources that are not used.
+
+        Given the intervals' ``weights`` in the mean, the sky's curves are `Sky.shrunk`.
+        """
         b = np.where(use_source[:, None], self.sources.b, 1.0)
-        ones = np.ones((1, b.shape[1]))
-        sky = self.sky.local if self.sky is not None and use_sky else ones
+        sky = ones = np.ones((1, b.shape[1]))
+        if self.sky is not None and weights is not None:
+            sky = self.sky.shrunk()
+            sky += 1 - (sky @ weights)[:, None]
+        elif self.sky is not None:
+            sky = self.sky.local
         rows = 1 + len(b) + len(self.blends)
         count = max(int(self.members.max()) + 1 - rows, len(sky))
         sky = np.broadcast_to(sky, (count, b.shape[1]))
@@ -106,6 +123,6 @@ class Light:
             known = ~np.isnan(self.priors).any(axis=1)
             shapes[known, :-1] = np.stack([expected, to_sky, to_neighbor], axis=1)[known]
         # Flux-weighted times are those of the curves as measured, applied or not.
-        own, sky, _ = self.table(np.ones(len(self.sources.b), bool), True)[self.members.T]
+        own, sky, _ = self.table(np.ones(len(self.sources.b), bool))[self.members.T]
         shapes[:, -1] = np.where(self.priors[:, :1] >= ALL_SKY, sky, own)
         return CurveMap(shapes, self.index)

@@ -23,6 +23,7 @@ SCATTERED_PIXELS = 2**15  # whose faint half gives each read's offset to 1% of t
 
 LIT = 30  # read noises in the exposure, for a pixel to show b in one interval
 BRIGHT = (0.9, 0.998)  # quantiles of the pixels: one for the sky, and one for the stars
+PEAKED, FEWEST_PEAKED = 0.98, 50  # a quantile, and pixels, that hits in one interval do not fill
 DARKEST = 0.01  # b, so that growth after a closed shutter stays finite
 UNLIT = 0.5  # read noises in each interval, so that the gain hardly matters
 TYPICAL = 0.9  # the quantile of the pixels' times that stands for the whole exposure
@@ -72,6 +73,16 @@ def _rough_curves(sample: Pixels, timing: Timing) -> np.ndarray:
     return np.array(curves)
 
 
+def _brief_light(sample: Pixels, timing: Timing) -> np.ndarray:
+    """Return b of the pixels with the highest peaks, as for stars in a short gap in the clouds."""
+    rates = np.nan_to_num(sample.d) / timing.dt[:, None]
+    mean, peak = timing.weights @ rates, rates.max(axis=0)
+    lit = (mean * timing.dt.sum() > LIT * sample.read_var**0.5) & (peak > quantile(peak, PEAKED))
+    if lit.sum() < FEWEST_PEAKED:
+        return np.zeros(len(rates))
+    return median(rates[:, lit] / mean[lit])
+
+
 def _growth(sample: Pixels, timing: Timing) -> np.ndarray:
     """Return a bound on the field's light over that of the intervals before, or at first, after."""
     # Pixels that saturate may be a snowball's own, which must not pass for the field.
@@ -118,6 +129,7 @@ def survey(ramps: Ramps) -> Survey:
     sample.d -= (flash + events.offsets.values)[:, None]
     light, usual = _rough_curves(sample, timing).max(axis=0), _usual_light(sample, timing)
     growth = _growth(sample, timing)
+    light = np.maximum(light, _brief_light(sample, timing))
     clock = np.array([dt, light, usual, np.append(False, timing.grouped[1:-1])])
     rate = np.empty(ramps.shape)
     time, lasting, noise, plain = (np.empty(ramps.shape, np.float32) for _ in range(4))
