@@ -41,9 +41,10 @@ class Ranges:
         if self.bins > self.length:
             raise SutrError(f"bins is {self.bins}; give at most the {self.length} columns.")
         self.light = np.ones((count, self.length))
-        self.lags = np.full((count, 1), result.image.meta.get("SUTRLAG", 0.0))
-        if kept is not None and kept.lag is not None:
-            self.lags = kept.lag
+        lags = np.zeros((count, 1)) if kept is None or kept.lag is None else kept.lag
+        # Only `ramp_process` knows the rates' lag in each range; else the header's rms stands in.
+        typical = result.image.meta.get("SUTRLAG", 0.0) * (lags.shape[1] == 1)
+        self.lags = np.hypot(lags, typical) if typical else lags
         if arrays is not None and arrays.flux.shape == self.light.shape:
             # A running median leaves out the sky's lines.
             smooth = [median_filter(one, CONTINUUM) for one in np.nan_to_num(arrays.flux)]

@@ -74,7 +74,9 @@ def _reduce(
     image, lags = fit_rates(cube, light, fallback=model != "constant", searched=searched)
     if light.photometry is not None and lags is not None:
         own = light.photometry.lag
-        light.photometry = replace(light.photometry, lag=lags if own is None else lags + own)
+        light.photometry = replace(
+            light.photometry, lag=lags if own is None else np.hypot(lags, own)
+        )
     image.meta.update(SUTRMODL=light.model, SUTRVAR=round(light.variability, 4))
     for code in POLICIES:
         note(code, light.variability if code == "variability" else np.nan, _POLICY)

@@ -126,7 +126,8 @@ def _photometry(
     chromatic = np.zeros(measured.count, bool)
     if light.chromatic is not None and varying:
         chromatic[order] = light.chromatic
-    return Photometry(own, measured.reads, colors and colors.take(place), span, chromatic)
+    lag = None if light.lags is None else light.lags[place, None]
+    return Photometry(own, measured.reads, colors and colors.take(place), span, chromatic, lag)
 
 
 @working()

@@ -20,9 +20,6 @@ from astro_sutr.solvers.detector.covariance import VARIANCES, SharedNoise, band_
 from ..helpers import RATE, cloud, reduce
 from ..helpers import observe as ramp
 
-# What the rows share can make a small frame's rates differ from its last read minus its first.
-pytestmark = pytest.mark.filterwarnings("ignore:The lit pixels' rates differ by")
-
 PINK = Flaws(shared_noise=8, output_noise=3)
 CENTERS = 9 + 6.6 * np.arange(16)[:, None] + np.linspace(0, 2, 128)
 PROFILES = np.exp(-0.5 * ((np.arange(120)[:, None, None] - CENTERS) / 1.1) ** 2) / 2.7573

@@ -6,6 +6,7 @@ from ..base.ramps import Ramps
 from ..base.robust import quantile, ratio
 from . import field
 from .fibers import Measured
+from .orders import trace_lags
 from .plan import Light
 from .relative import Own
 from .skylines import Fibers
@@ -46,4 +47,7 @@ def fiber_light(found: Measured, ramps: Ramps, survey: Survey, fibers: Fibers) -
     priors[1::2] = np.nan
     blends = np.empty((0, count))
     maps = found.index, priors, survey.lasting, None
-    return Light(stars, found.sky, blends, members, *maps, alone, chromatic)
+    lags = None
+    if found.traces is not None and stars.colors is not None:
+        lags = trace_lags(found.traces, sources, stars.colors, ramps.timing)
+    return Light(stars, found.sky, blends, members, *maps, alone, chromatic, lags)

@@ -225,7 +225,8 @@ class Measured:
     """Each source's own curve, the sky's, and what is known of each trace.
 
     That is the ``share`` of its continuum that is sky, and its ``brightness``. ``index`` maps four
-    entries for each: below and above its center, off and on a sky line.
+    entries for each: below and above its center, off and on a sky line. Where sources have several
+    ``traces``, each of those has a curve too.
     """
 
     stars: Curves
@@ -234,6 +235,7 @@ class Measured:
     brightness: np.ndarray
     index: np.ndarray
     has_sky_fibers: bool
+    traces: Curves | None
 
 
 def measure_fibers(
@@ -252,4 +254,6 @@ def measure_fibers(
     allow_for_rows(stars, sources.total(binned.noise.T).T, bins)
     share = _sky_share(plain, binned, stars, curve, sources.of)
     brightness = np.maximum(median(spectra.baseline[:, :: BASELINE_COLUMNS // 2]), 0)
-    return Measured(stars, curve, share, brightness, binned.index, len(binned.sky) > 0)
+    if (traces := None if sources.single else fit_bins(bins, binned.continuum)) is not None:
+        allow_for_rows(traces, binned.noise, bins)
+    return Measured(stars, curve, share, brightness, binned.index, len(binned.sky) > 0, traces)

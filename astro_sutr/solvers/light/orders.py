@@ -8,7 +8,9 @@ import numpy as np
 
 from ..base import curves
 from ..base.robust import ratio
+from ..base.timing import Timing
 from .bins import Curves
+from .colors import Colors
 from .shrinkage import fit_scatter
 
 
@@ -66,6 +68,28 @@ class Sources:
     def places(self, share: np.ndarray) -> np.ndarray:
         """Return the places (traces, k) that lie some shares of the way along each trace."""
         return self.span[:, :1] + np.diff(self.span) * share
+
+
+def trace_lags(traces: Curves, sources: Sources, colors: Colors, timing: Timing) -> np.ndarray:
+    """Return the rms seconds by which each trace's flux-weighted time may differ from its source's.
+
+    An order may fade on its own, which neither its source's curve nor their ``colors`` show.
+    """
+    middles = timing.times[1:] - timing.dt / 2
+    moment = timing.weights * (middles - timing.weights @ middles)
+    expected = colors.change(colors.factors(sources.places(np.array([0.5]))))[:, 0]
+    times, variance = (traces.b - expected) @ moment, traces.covariance @ moment @ moment
+    known, lags = traces.measured & traces.seen.all(axis=1), np.zeros(len(times))
+    for source in range(len(sources.labels)):
+        if len(own := np.flatnonzero(known & (sources.of == source))) < 2:
+            continue
+        noise, ones = variance[own], np.ones((len(own), 1))
+        offsets = times[own] - np.average(times[own], weights=ratio(ones[:, 0], noise, 1.0))
+        fit = fit_scatter(offsets[:, None], noise[:, None], design=ones, outliers=True)
+        share = ratio(fit.amounts + fit.extra, fit.amounts + fit.extra + noise)
+        lags[sources.of == source] = np.sqrt(fit.amounts[0])
+        lags[own] = np.sqrt((share * offsets) ** 2 + share * noise)
+    return lags
 
 
 def _difference(chips: Sequence[Curves], rows: list[list[tuple[int, int]]]) -> float:

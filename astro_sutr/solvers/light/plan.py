@@ -64,7 +64,8 @@ class Light:
     neighbor's, and the most by which the pixel's shares of neighbor and sky may be off.
 
     ``excess`` maps the sources' rate, and ``level`` any background's that was told from it.
-    The sources that are ``chromatic`` have curves that change along their spectra.
+    The sources that are ``chromatic`` have curves that change along their spectra. Traces that
+    share a source have `trace_lags`.
     """
 
     sources: Curves
@@ -77,6 +78,7 @@ class Light:
     level: np.ndarray | None
     own: Own | None = None
     chromatic: np.ndarray | None = None
+    lags: np.ndarray | None = None
 
     def over(self, seen: np.ndarray, dt: np.ndarray) -> "Light":
         """Return the light with its curves scaled to the intervals ``seen``, and 1 in the rest."""

@@ -25,4 +25,4 @@ def source_lags(rates: Rates, plan: Plan) -> np.ndarray:
     label, size = (source * RANGES + part)[use], owners.count * RANGES
     top, bottom = (np.bincount(label, one[use], size) for one in (weight * rates.lag[some], weight))
     lags = ratio(top, bottom).reshape(-1, RANGES)
-    return lags if owners.axis is not None else lags[:, :1]
+    return lags if owners.axis is not None else lags[:, :1].repeat(RANGES, axis=1)
