@@ -45,8 +45,8 @@ def fit(d, groups, b, noise, dark=0.0, extra=0.0):
 def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0, equal=False):
     """Fit one pixel by the equations of the manual's page on the method, with its symbols.
 
-    ``curves`` are the mean, two contrasts and the source's. A term is a scale, modes and a white
-    part. Returns the rate, error, chi-squared, dof and lag, and each difference's drop.
+    ``curves`` are the mean, two contrasts and the source's. A term is a scale, modes, a white
+    part and a mean. Returns the rate, error, chi-squared, dof and lag, and each difference's drop.
     """
     dt, use = durations(groups), np.isfinite(d)
     m, *contrasts, source = curves * dt
@@ -54,12 +54,12 @@ def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0
     z = source * (middles - source @ middles / source.sum())
     u, both, data = np.ones(len(d)) / m.sum(), np.ix_(use, use), np.nan_to_num(d)
     dimmed = max(dt[use].sum() / m[use].sum() * m.sum() / dt.sum(), 1)
-    learned = sum((dimmed * s) ** 2 * modes.T @ modes for s, modes, _ in terms)
-    W = np.diag(sum((dimmed * s * white) ** 2 for s, _, white in terms) + local + 0 * dt)
+    learned = sum((dimmed * s) ** 2 * modes.T @ modes for s, modes, _, _ in terms)
+    W = np.diag(sum((dimmed * s * white) ** 2 for s, _, white, _ in terms) + local + 0 * dt)
     W += max(1 - m[use].sum() / m.sum(), 0) ** 2 * np.diag(np.diag(learned + 0 * W))
 
     f = data.sum() / m[use].sum()
-    light = f * m
+    light, data = f * m, data - use * sum(dimmed * s * mean for s, _, _, mean in terms)
     for _ in range(1 if equal else 2):
         N = covariance(groups, np.maximum(light, 0) / dt + dark, noise)
         shares = f**2 * sum(np.outer(c, c) for c in contrasts)
@@ -75,6 +75,7 @@ def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0
     minimum = w @ (N + 36 * K) @ w + (w - u) @ wide @ (w - u)
     lag, precision, allowed = w @ z, z @ M @ z, ((1 + time_cost) ** 2 - 1) * minimum
     if use.sum() > 1 and time_cost and not equal:
+        precision += (0.003 * dt.sum()) ** 2 / allowed
         w = w - min(1, allowed * precision / lag**2) * lag / precision * M @ z
     chi2, dof = data @ M @ (N + wide) @ M @ data, np.trace(M @ (N + wide))
     drops = np.divide((M @ data) ** 2, np.diag(M), out=0 * dt, where=np.diag(M) > 0)

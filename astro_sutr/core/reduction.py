@@ -134,7 +134,7 @@ class Reduction:
 
     @property
     def chromatic(self) -> np.ndarray:
-        """Whether each fiber's rates were fitted with a curve that changes along its spectrum."""
+        """Whether each fiber's curve changes along its spectrum, which its rates allow for."""
         kept = self.photometry
         return np.zeros(len(self.bvectors), bool) if kept is None else kept.chromatic.copy()
 

@@ -50,6 +50,7 @@ MODE_MARGIN, WHITE_MARGIN, WHITE_FLOOR, TIME_COST, PAIR_COST, SETTINGS = range(6
 PER_TIME, READ, READ_OFF, BEFORE, WITHIN, AFTER, SHARED, LENGTH, SEEN = range(9)
 CURVES = 4  # in an entry of the table, in the order of the tile's fields from MEAN
 
+HARMLESS_LAG = 0.003  # of the exposure; a smaller lag is not worth its whole cost
 TESTABLE = 1e-3  # A difference that the model absorbs but for this share cannot be tested.
 
 
@@ -240,9 +241,10 @@ def _weigh(tile: np.ndarray, g: Any, tilt: Any, even: Any, clock: np.ndarray) ->
 def _add_term(
     tile: np.ndarray, columns: np.ndarray, rank: int, sizes: Any, term: Any, width: float
 ) -> int:
-    """Add a learned term to the WHITE light and to the ``columns``, and return their new rank."""
-    (scale, lost), (modes, owner, white, number) = sizes, term
+    """Put a learned term in the DATA, the WHITE light and the ``columns``; return their rank."""
+    (scale, lost), (modes, owner, white, means, number) = sizes, term
     for i in range(len(tile)):
+        set_field(tile, i, DATA, field(tile, i, DATA) - scale * means[number, i])
         light = scale * white[number, i]
         set_field(tile, i, WHITE, field(tile, i, WHITE) + light * light)
     for k in range(len(modes)):
@@ -266,6 +268,7 @@ def fit_pixels(
     modes: np.ndarray,
     owner: np.ndarray,
     white: np.ndarray,
+    means: np.ndarray,
     local: np.ndarray,
     clock: np.ndarray,
     settings: np.ndarray,
@@ -275,8 +278,8 @@ def fit_pixels(
 
     Pixel p has the curves ``table[index[p]]``, (CURVES, n). Each learned term has a row of
     ``scales`` (terms, pixels), per unit of which ``modes`` (k, n) holds the rms light of those
-    that it is the ``owner`` (k,) of, and ``white`` (terms, n) that of the rest. ``local`` adds
-    to the white variance; it is (n, pixels), or empty.
+    that it is the ``owner`` (k,) of, and ``white`` (terms, n) that of the rest, about the
+    ``means`` (terms, n). ``local`` adds to the white variance; it is (n, pixels), or empty.
     """
     (count, total), most, margin = d.shape, max(len(modes), 1), settings[MODE_MARGIN]
     tile, parts = learned.grid(count, FIELDS), learned.grid(FIELDS, most)
@@ -309,7 +312,7 @@ def fit_pixels(
         for number in range(len(scales)):
             scale = take(scales, number * total, pixels, spare) * dimmed
             if some_of(scale > 0.0):  # Zeros would change nothing.
-                term, has_white = (modes, owner, white, number), True
+                term, has_white = (modes, owner, white, means, number), True
                 rank = _add_term(tile, columns, rank, (scale, lost), term, margin**0.5)
         space = columns, basis, parts, rank
 
@@ -341,7 +344,8 @@ def fit_pixels(
         k, lag = _solve(factors, z), white_lag + _dot(g, z)
         precision = positive(square - _dot(k, z)) + square * ROUNDING
         allowed = positive(g[0] - _dot(g, t) + (white_sum - white_square)) * settings[TIME_COST]
-        tilt = finite(where(lag * lag > allowed * precision, allowed / lag, lag / precision), 0.0)
+        softened = precision + (HARMLESS_LAG * whole_time) ** 2 / allowed
+        tilt = finite(where(lag * lag > allowed * softened, allowed / lag, lag / softened), 0.0)
         g = g[0] + tilt * k[0], g[1] + tilt * k[1], g[2] + tilt * k[2]
 
         rate, variance, leaks = _weigh(tile, g, tilt, even, clock)

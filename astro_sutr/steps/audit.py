@@ -7,7 +7,7 @@ from ..core.flags import Flag
 from ..core.illumination import Illumination, plan_of
 from ..core.image import RateImage
 from ..solvers.base import robust
-from ..solvers.base.robust import some_of
+from ..solvers.base.robust import ratio, some_of
 from ..solvers.detector.offsets import Offsets
 from ..solvers.light.bins import SUPPORT_PART
 from ..solvers.rates.plan import Plan
@@ -47,7 +47,7 @@ _SHARES = {
 }
 
 # Jumps favor the lit pixels if hits that were so many times as common there would be this unlikely.
-EXCESS_FACTOR, CHANCE, ERRATIC_CHANCE = 3, 1e-3, 0.5
+EXCESS_FACTOR, CHANCE = 3, 1e-3
 CLEAR, OUTNUMBERED = 10, 10  # sigma of a rate's sign, and the factor between the two signs
 
 
@@ -110,12 +110,12 @@ def _check_flags(pixels: _Pixels, time: float, unseen: bool) -> None:
     )
 
 
-def _check_unmodeled(pixels: _Pixels) -> None:
+def _check_unmodeled(pixels: _Pixels) -> bool:
     light = pixels.rate - pixels.background
     lit = light > LIT * pixels.noise
     poor = lit & pixels.flagged(Flag.POOR_FIT)
     share = light[poor].sum() / light[lit].sum() if poor.any() else 0.0
-    check(
+    return check(
         "unmodeled_light",
         share,
         f"{share:.0%} of the sources' light is in pixels that follow no light curve, as in a "
@@ -159,24 +159,24 @@ def _check_flux(pixels: _Pixels, image: RateImage) -> None:
 def _check_removed(pixels: _Pixels, erratic: bool) -> None:
     """Check how much light the jumps took, if they favor the pixels that have light.
 
-    If the light is ``erratic``, or follows no curve, then not even a few can be put down to chance.
+    If the light is ``erratic``, none of the jumps on it can be put down to chance.
     """
     known = np.isfinite(pixels.plain + pixels.rate)
     hit, light = pixels.flagged(Flag.JUMP) & known, pixels.rate - pixels.background
     bright = light > LIT * pixels.noise
     share, net, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
-    erratic |= 2 * np.sum(hit & pixels.flagged(Flag.POOR_FIT)) > hit.sum()
     for where in (known & bright, known & (light > FAINT * pixels.error)):
         odds = EXCESS_FACTOR * where.sum()
         chance = bdtrc(
             np.sum(events & where) - 1, events.sum(), odds / (odds + np.sum(known & ~where) + 1)
         )
         removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), net[where].sum()
-        if chance < (ERRATIC_CHANCE if erratic else CHANCE) and total > 0:
+        if chance < CHANCE and total > 0:
             share = max(share, removed / total)
-    # With no quiet pixels, nothing shows how many hits to expect.
-    if erratic and pixels.rigid.mean() < TELLING and (total := pixels.plain[known].sum()) > 0:
-        share = max(share, (pixels.plain - pixels.rate)[hit].sum() / total)
+    if erratic:  # Where that is most of the frame, its background is part of that light.
+        where = known & (pixels.flagged(Flag.POOR_FIT) | ~pixels.rigid)
+        total = (net if where.mean() < 0.5 else pixels.plain)[where].sum()
+        share = max(share, float(ratio((pixels.plain - pixels.rate)[where & hit].sum(), total)))
     check(
         "jump_light",
         share,
@@ -199,19 +199,19 @@ def _check_noise(pixels: _Pixels, image: RateImage, biased: bool) -> None:
     modeled = ~pixels.flagged(Flag.POOR_FIT)
     use = np.flatnonzero(modeled | (modeled.mean() < TELLING))
     use = use[:: len(use) // robust.SAMPLE + 1]
-    ratio = chi2_ratio(pixels.chi2[use], pixels.dof[use])
-    if np.isnan(ratio):
+    typical = chi2_ratio(pixels.chi2[use], pixels.dof[use])
+    if np.isnan(typical):
         return
-    image.meta["SUTRCHI2"] = round(ratio, 4)
+    image.meta["SUTRCHI2"] = round(typical, 4)
     message = (
-        f"The median pixel's chi2 is {ratio:.2f} times what its noise predicts, so the errors "
+        f"The median pixel's chi2 is {typical:.2f} times what its noise predicts, so the errors "
         "are wrong. Check the gain and the single-read noise; read_noise='measure' finds it."
     )
     enough = pixels.dof[use].sum() > FEWEST_DOF
     # Where the fit allows for a departure, its wide priors lower chi-squared.
     rigid = pixels.rigid.mean() > 0.5
-    check("chi2_low", ratio, message, significant=enough and rigid and ratio > CALCULATED)
-    check("chi2_high", ratio, message, significant=enough and not biased)
+    check("chi2_low", typical, message, significant=enough and rigid and typical > CALCULATED)
+    check("chi2_high", typical, message, significant=enough and not biased)
 
 
 def _check_curves(light: Illumination, durations: np.ndarray, pixels: int) -> None:
@@ -306,10 +306,10 @@ def audit(
     if lost < 1 and image.size >= FEWEST_PIXELS:
         _check_flags(pixels, time, bool(plan.lost) or not plan.seen.all())
     _check_noise(pixels, image, biased)
-    _check_unmodeled(pixels)
+    modeled = _check_unmodeled(pixels)
     if averaged and not biased:
         _check_flux(pixels, image)
-        _check_removed(pixels, excess > limit("pixel_scatter"))
+        _check_removed(pixels, excess > limit("pixel_scatter") or not modeled)
     _check_curves(light, durations, image.size)
     _check_scatter(excess)
     if not plan.constant:

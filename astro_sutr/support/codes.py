@@ -69,7 +69,7 @@ RESULT = {
     ),
     "jump_light": Definition(
         "The share of the lit pixels' charge that jumps took, or 0 if jumps are about as common "
-        "on other pixels.",
+        "on other pixels and the light follows its curves.",
         0.005,
     ),
     "jumps_kept": Definition(

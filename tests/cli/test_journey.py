@@ -112,7 +112,7 @@ def test_each_file_is_reported_as_it_ends(tmp_path):
 
 
 def test_a_lack_of_memory_has_a_cure(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(exposure, "fit_ramp", lambda *_, **__: np.empty(2**50))
+    monkeypatch.setattr(exposure, "fit_rates", lambda *_, **__: np.empty(2**50))
     path = write_cube(tmp_path / "a.fits", counts())
     with pytest.raises(sutr.SutrError, match=r"conf\.max_memory") as caught:
         reduce(sutr.RampCube.read(path))

@@ -37,7 +37,8 @@ def test_the_modes_are_found_whatever_hits_the_pixels(seed, hit):
     light = light_of(rng)
     struck = np.flatnonzero(rng.random(PIXELS) < hit)
     light[rng.integers(0, COUNT, len(struck)), struck] += 10 ** rng.uniform(2, 4.3, len(struck))
-    (term,) = terms_of(cube_of(reads_of(light, rng)))
+    term, wings = terms_of(cube_of(reads_of(light, rng)))
+    assert np.abs(wings.mean).max() < 0.1
     truth = MODES.T @ MODES
     assert np.linalg.norm(covariance(term) - truth) < 0.2 * np.linalg.norm(truth)
     assert term.white.max() < 0.02
@@ -45,7 +46,7 @@ def test_the_modes_are_found_whatever_hits_the_pixels(seed, hit):
 
 
 def test_light_that_is_new_in_every_interval_is_white(rng):
-    (term,) = terms_of(cube_of(reads_of(light_of(rng, MODES[:0], white=0.1), rng)))
+    term, *_ = terms_of(cube_of(reads_of(light_of(rng, MODES[:0], white=0.1), rng)))
     assert np.median(term.white) == pytest.approx(0.1, rel=0.15)
     assert np.trace(covariance(term)) < 1.5 * COUNT * 0.1**2
     assert term.noise_excess == 0
@@ -58,5 +59,5 @@ def test_noise_makes_no_term_at_any_brightness(rng, flux):
 
 def test_a_wrong_gain_looks_like_noise(rng):
     reads = reads_of(light_of(rng, MODES[:0]), rng)
-    (term,) = terms_of(cube_of(reads, unit="adu", gain=3 * GAIN, read_noise=30 * E))
+    term, *_ = terms_of(cube_of(reads, unit="adu", gain=3 * GAIN, read_noise=30 * E))
     assert term.noise_excess == pytest.approx(2, rel=0.25)

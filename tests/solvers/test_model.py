@@ -20,7 +20,7 @@ from ..kernels.test_fits import KINDS, assert_close_to, random_pixels
 ALL = np.s_[:, :]
 
 
-def random_model(rng, timing, count, ranks=(), time_cost=0.0):
+def random_model(rng, timing, count, ranks=(), time_cost=0.0, shift=0.1):
     """A model for a row of pixels, with a term for each of ``ranks``."""
     size = len(timing.dt)
     curves = CurveMap(
@@ -28,9 +28,10 @@ def random_model(rng, timing, count, ranks=(), time_cost=0.0):
     )
     terms = []
     for rank in ranks:
-        modes = rng.normal(0, 0.1, (rank, size))
+        modes = rng.normal(0, 0.1, (rank + 1, size))
         scale = rng.choice([0, 0.3, 20, 3000], (1, count))
-        terms.append(Term(scale, modes - modes.mean(axis=1, keepdims=True), 0.02 * timing.dt))
+        modes -= modes.mean(axis=1, keepdims=True)
+        terms.append(Term(scale, modes[1:], 0.02 * timing.dt, shift * modes[0]))
     return Model(curves, timing, np.ones(size, bool), tuple(terms), time_cost)
 
 
@@ -49,7 +50,7 @@ def even(reads, step=1.0):
 
 
 def dense(model, pixels, k, local=0.0, equal=False):
-    terms = [(term.scale[0, k], term.modes, term.white) for term in model.terms]
+    terms = [(term.scale[0, k], term.modes, term.white, term.mean) for term in model.terms]
     curves, noise = model.curves.shapes[model.curves.index[0, k]], pixels.read_var[k] ** 0.5
     given = pixels.d[:, k], model.timing.groups, curves, noise, pixels.dark[k]
     return reference.one_model(*given, terms, local, model.time_cost, equal)
@@ -98,7 +99,7 @@ def test_without_terms_it_is_the_papers_fit(rng, kind):
 @pytest.mark.parametrize("equal", [False, True])
 def test_a_large_white_term_gives_last_minus_first(rng, equal):
     timing = Timing(reference.random_groups(rng, 12, "uneven"))
-    term = Term(np.full((1, 50), 1e5), np.zeros((0, 11)), timing.dt)
+    term = Term(np.full((1, 50), 1e5), np.zeros((0, 11)), timing.dt, np.zeros(11))
     model = steady(timing, 50, terms=() if equal else (term,))
     pixels = pixels_for(rng, model, masked=0)
     out, total, time = model.fit(pixels, ALL, equal=equal), pixels.d.sum(axis=0), timing.dt.sum()
@@ -119,13 +120,15 @@ def test_a_pixel_does_not_depend_on_those_fitted_beside_it(seed, reads, kind):
 @given(st.integers(0, 2**32 - 1), st.integers(2, 40), st.floats(-10, 1e5))
 def test_light_that_follows_the_mean_curve_is_measured_exactly(seed, reads, flux):
     rng = np.random.default_rng(seed)
-    model = random_model(rng, Timing(reference.random_groups(rng, reads, "grouped")), 9, (3,), 0.02)
+    model = random_model(
+        rng, Timing(reference.random_groups(rng, reads, "grouped")), 9, (3,), 0.02, 0
+    )
     pixels = pixels_for(rng, model)
     pixels.d[:] = 0 * pixels.d + flux * model.light(ALL).T
     assert_allclose(model.fit(pixels, ALL)[gls.RATE], flux, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("late, lag, cost", [(48, 0, 1.006), (30, 15, 1.02)])
+@pytest.mark.parametrize("late, lag, cost", [(48, 0.5, 1.006), (30, 15, 1.02)])
 def test_a_rate_stands_for_the_flux_weighted_time_if_that_costs_little(rng, late, lag, cost):
     """One electron per read; the light falls to 0.3 near the end, or to 0.05 half way."""
     b = np.where(np.arange(60) < late, 1, 0.3 if late == 48 else 0.05)

@@ -67,7 +67,8 @@ def test_a_faint_trace_is_source_light_and_no_bare_sky(rng):
     cube, core = exposure(rng, star, sky), star > 1
     assert sources_of(cube).light()[0][core].mean() == pytest.approx(star[core].mean(), rel=0.15)
     ramps = ramps_of(cube)
-    bare = measure_image(ramps, survey(ramps), None, None).index % 2
+    light = measure_image(ramps, survey(ramps), None, None)
+    bare = light.priors[light.index, 0] == 1
     assert bare[core].mean() < 0.02
     assert bare[(star < 1e-3) & (sky < 1.1)].mean() > 0.95
 

@@ -241,6 +241,8 @@ def test_any_light_is_unbiased_or_its_cause_is_named(draw):
         assert not result.image.mask.any()
     elif np.all(flags & Flag.FLASH):
         assert "flash" in failed
+    elif np.all(flags & Flag.BAD_READ):
+        assert "bad_reads" in failed
     elif check_of(result, "decay_uncertain")["value"]:
         assert failed & {"decay_uncertain", "decay_kept"}
     else:

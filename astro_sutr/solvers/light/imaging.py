@@ -24,7 +24,8 @@ BLEND_CELLS = 32  # along each side of the frame
 
 LOWEST = -0.3  # b of a background; noise does not reach it, but drifts of the electronics do
 FAINT_STARS = 0.5  # of the noise: the starlight in an empty pixel of a crowded field
-SKY_SHARES = np.linspace(0, 1, 5)  # of a pixel's light; all but the last have a wide prior
+SKY_SHARES = np.linspace(0, 1, 17)  # of a pixel's light; all but the last have a wide prior
+NEIGHBORHOODS = (3, 3.0), (7, 2.5)  # sides of squares, and the sigma from which their mean counts
 RISE_SIGMA = 5  # which noise does not reach between any two intervals
 HIDDEN_SIGMA = 6, 3  # of source that a pixel of sky may hide: in a list, and among its neighbors
 
@@ -105,15 +106,13 @@ def _sky_shares(scene: Sources, survey: Survey, usable: np.ndarray, image: bool)
     """Map which of SKY_SHARES is nearest to each pixel's."""
     level, noise = np.maximum(scene.level, 0), survey.noise
     own = survey.rate - scene.level
-    bare = usable & ~scene.faint & (np.abs(own) < LIT * noise)
-    source = np.where(np.abs(own) < LIT * noise, 0, own)
-    if image:  # The neighbors show what a pixel's own noise hides.
-        around = ndimage.uniform_filter(np.nan_to_num(scene.excess), 3)
-        bare &= around < noise
-        source = np.maximum(source, around)
-    share = ratio(level, level + np.abs(source))
+    source = np.where(np.abs(own) < LIT * noise, 0, np.abs(own))
+    for side, least in NEIGHBORHOODS if image else ():
+        around = ndimage.uniform_filter(np.nan_to_num(scene.excess), side)
+        source = np.maximum(source, np.where(side * around > least * noise, around, 0))
     steps = len(SKY_SHARES) - 1
-    return np.where(bare, steps, np.minimum(np.rint(share * steps), steps - 1)).astype(np.int32)
+    nearest = np.minimum(np.rint(steps * ratio(level, level + source)), steps - 1)
+    return np.where(usable & ~scene.faint & (source == 0), steps, nearest).astype(np.int32)
 
 
 def measure_image(

@@ -125,6 +125,9 @@ class Light:
             known = ~np.isnan(self.priors).any(axis=1)
             shapes[known, :-1] = np.stack([expected, to_sky, to_neighbor], axis=1)[known]
         # Flux-weighted times are those of the curves as measured, applied or not.
+        steady = np.ptp(own, axis=1) == 0
         own, sky, _ = self.table(np.ones(len(self.sources.b), bool))[self.members.T]
         shapes[:, -1] = np.where(self.priors[:, :1] >= ALL_SKY, sky, own)
+        if self.sky is not None:  # On its lines, a steady star would pay for the sky's drift.
+            shapes[steady & np.isnan(self.priors[:, 0]), -1] = 0
         return CurveMap(shapes, self.index)

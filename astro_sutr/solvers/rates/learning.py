@@ -28,7 +28,9 @@ OUTLIER = 5.0  # sigma
 USUAL = 0.9  # the quantile that stands for departing pixels, above which lie the hits
 MAX_LEVERAGE = 0.4  # a pixel's share in any mode
 ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
-MIN_SHARE = 0.3  # of the sources' term, for a tier that is too faint to show its own
+WINGS = 7.0, 40.0  # sigma, between which pixels show the mean change; above, it grows no more
+MIN_WING_PIXELS = 400  # so that the mean's noise adds nothing to a pixel's
+MIN_SHARE = 0.3  # of the sources' term, in case a faint tier shows too little of it
 ROUNDING = 1e-13  # of a trace, which keeps a covariance positive
 UNSEEN = 0.07  # of the rms departure: what may lie in modes too weak to measure
 
@@ -248,7 +250,25 @@ def _term(
     excess = moments[0].noise_excess()
     for tier in moments[1:2]:
         excess *= excess < tier.noise_excess() * np.sqrt(moments[0].brightness / tier.brightness)
-    return Term(scale, every, white, excess), shown
+    return Term(scale, every, white, 0 * white, excess), shown
+
+
+def _mean_of_wings(sample: Sample, model: Model, seen: np.ndarray) -> np.ndarray:
+    """Return the mean residual (n,) of the faint pixels, per unit of their scale.
+
+    The wings of all stars change alike. That is too little for the weights of one pixel to remove,
+    but it would add up over an aperture.
+    """
+    whole = ~np.isnan(sample.pixels.d[seen]).any(axis=0)
+    sample = sample.take(whole & (sample.brightness > WINGS[0]) & (sample.brightness < WINGS[1]))
+    mean, count = np.zeros(len(seen)), int(seen.sum())
+    if len(sample.scale) >= MIN_WING_PIXELS:
+        plane = null_space(np.ones((1, count)))
+        wings = _without_hits(
+            _Residuals.of(sample, model, seen, 0), np.zeros((count - 1,) * 2), plane
+        )
+        mean[seen] = ratio(wings.values.sum(axis=1), wings.scale.sum())
+    return mean
 
 
 def learn(
@@ -268,6 +288,9 @@ def learn(
         factor = np.interp(sources / noise, brightness, np.sqrt(np.maximum(share, MIN_SHARE)))
         scale = np.where(survey.usable, sources * factor, sources)
         terms.append(replace(term, scale=scale.astype(np.float32)))
+        if sample is not None and (mean := _mean_of_wings(sample, model, seen)).any():
+            scale = np.minimum(sources, np.float32(WINGS[1] * noise))
+            terms.append(Term(scale, term.modes[:0], 0 * mean, mean))
     if decay := survey.events.offsets.decay:  # Its size differs between pixels, lit or not.
         least = np.float32(max(abs(decay) / ramps.timing.dt.sum(), 2 * FAINTEST * noise))
         level = np.full(ramps.shape, least) if level is None else np.maximum(level, least)

@@ -31,13 +31,15 @@ class Term:
     """Changes of the light, with the covariance ``scale² (modes' modes + diag(white²))``.
 
     ``scale`` maps a rate. Per unit of it, ``modes`` (k, n) holds rms electrons that sum to zero,
-    and ``white`` (n,) those that are independent in each interval. The changes are
-    ``noise_excess`` times the photon noise if they grow as that does, and else this is 0.
+    and ``white`` (n,) those that are independent in each interval. They scatter about a ``mean``
+    (n,) that sums to zero. The changes are ``noise_excess`` times the photon noise if they grow as
+    that does, and else this is 0.
     """
 
     scale: np.ndarray
     modes: np.ndarray
     white: np.ndarray
+    mean: np.ndarray
     noise_excess: float = 0.0
 
 
@@ -65,13 +67,14 @@ class Model:
         return plain(light)
 
     @cached_property
-    def _learned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All the modes, the term that each belongs to, and the terms' white parts."""
+    def _learned(self) -> tuple[np.ndarray, ...]:
+        """All the modes, the term that each belongs to, and the terms' white parts and means."""
         empty = np.zeros((0, len(self.seen)))
         modes = np.vstack([empty, *(term.modes for term in self.terms)])
         owner = np.repeat(np.arange(len(self.terms)), [len(term.modes) for term in self.terms])
         white = np.vstack([empty, *(term.white for term in self.terms)])
-        return plain(modes), plain(owner, np.int64), plain(white)
+        means = np.vstack([empty, *(term.mean for term in self.terms)])
+        return plain(modes), plain(owner, np.int64), plain(white), plain(means)
 
     def departs(self, noise: np.ndarray) -> np.ndarray:
         """Map the pixels in which the weights allow for more of a learned term than ``noise``."""

@@ -168,7 +168,7 @@ properties:
         tag: tag:stsci.edu:asdf/core/ndarray-1.*
         ndim: 2
       chromatic:
-        description: Where the rates were fitted with the colors.
+        description: Where the colors are significant.
         tag: tag:stsci.edu:asdf/core/ndarray-1.*
         ndim: 1
       lag:
