@@ -94,7 +94,7 @@ def effects() -> None:
         bias, chi2, pull, worst, _ = map(np.array, zip(*runs, strict=True))
         print(
             f"{name:16}{np.abs(bias.mean(axis=0)).max():10.2f}{np.abs(bias).max():7.2f}"
-            f"{chi2.min():6.2f}-{chi2.max():.2f}{max(variable):10.0%}"
+            f"{np.median(chi2):6.2f} ({chi2.min():.2f}-{chi2.max():.2f}){max(variable):10.0%}"
             f"{pull.min():9.2f}-{pull.max():.2f}{worst.max():13.2f}"
         )
 
@@ -240,7 +240,8 @@ def saturated() -> None:
     names = "least rate over the truth", "error over the constant fit's", "rms pull"
     print()
     for name, values in zip(names, np.transpose(rows), strict=True):
-        print(f"Saturated cores: {name:32}{values.min():6.2f} to {values.max():.2f}")
+        print(f"Saturated cores: {name:32}{values.min():6.2f} to {values.max():.2f}", end="")
+        print(f", rms {np.sqrt(np.mean(values**2)):.2f}")
 
 
 def sound_exposure(seed: int) -> tuple[simulate.Exposure, dict]:

@@ -31,7 +31,7 @@ from llvmlite.binding import get_host_cpu_name
 import astro_sutr as sutr
 from astro_sutr import simulate
 from astro_sutr.kernels.lanes import LANES
-from astro_sutr.validation.scene import traces_of
+from astro_sutr.validation.scene import known_of, traces_of
 
 RATE = u.electron / u.s
 CASERTANO, JUMPS = "fit_ramps_casertano", "fit_ramps_casertano with jumps"
@@ -106,10 +106,11 @@ def speed() -> None:
     plain = sutr.RampCube(
         scene.cube.data, unit="electron", times=steady().times, read_noise=steady().read_noise
     )
+    calibrated = partial(sutr.ramp_process, **known_of(real))
     tasks = {
         "fit_ramp with b": (CASERTANO, 5, sutr.fit_ramp, plain, scene.b[0]),
         "ramp_process": (JUMPS, 1, sutr.ramp_process, scene.cube, scene.traces),
-        "ramp_process, realistic detector": (JUMPS, 1, sutr.ramp_process, real.cube, real.traces),
+        "ramp_process, realistic detector": (JUMPS, 1, calibrated, real.cube, real.traces),
     }
     for threads in (1, 2):
         best: dict[str, float] = {}

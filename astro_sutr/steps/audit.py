@@ -46,8 +46,8 @@ _SHARES = {
     ),
 }
 
-# Jumps favor the lit pixels if hits that were so many times as common there would be this unlikely.
-EXCESS_FACTOR, CHANCE = 3, 1e-3
+# Jumps favor the lit pixels if they are so many times as common there, by less than this chance.
+EXCESS_FACTOR, CHANCE = 3, 2e-3
 CLEAR, OUTNUMBERED = 10, 10  # sigma of a rate's sign, and the factor between the two signs
 
 
@@ -156,26 +156,25 @@ def _check_flux(pixels: _Pixels, image: RateImage) -> None:
             return
 
 
-def _check_removed(pixels: _Pixels, erratic: bool) -> None:
+def _check_removed(pixels: _Pixels, unmodeled: bool, scattered: bool) -> None:
     """Check how much light the jumps took, if they favor the pixels that have light.
 
-    If the light is ``erratic``, none of the jumps on it can be put down to chance.
+    If much light is ``unmodeled``, or ``scattered`` like noise, no jump on it counts as chance.
     """
     known = np.isfinite(pixels.plain + pixels.rate)
     hit, light = pixels.flagged(Flag.JUMP) & known, pixels.rate - pixels.background
-    bright = light > LIT * pixels.noise
-    share, net, events = 0.0, pixels.plain - pixels.background, pixels.first_of_hit & known
-    for where in (known & bright, known & (light > FAINT * pixels.error)):
-        odds = EXCESS_FACTOR * where.sum()
-        chance = bdtrc(
-            np.sum(events & where) - 1, events.sum(), odds / (odds + np.sum(known & ~where) + 1)
-        )
-        removed, total = (pixels.plain - pixels.rate)[where & hit].sum(), net[where].sum()
-        if chance < CHANCE and total > 0:
-            share = max(share, removed / total)
-    if erratic:  # Where that is most of the frame, its background is part of that light.
-        where = known & (pixels.flagged(Flag.POOR_FIT) | ~pixels.rigid)
-        total = (net if where.mean() < 0.5 else pixels.plain)[where].sum()
+    suspects, events = [known] if scattered else [], pixels.first_of_hit & known
+    if unmodeled:
+        suspects.append(known & pixels.flagged(Flag.POOR_FIT))
+    for lit in (known & (light > LIT * pixels.noise), known & (light > FAINT * pixels.error)):
+        count, area = np.sum(events & lit), lit.sum() / (known.sum() + 1)
+        favored = count * (1 - area) > EXCESS_FACTOR * (events.sum() - count) * area
+        if unmodeled or scattered or (favored and bdtrc(count - 1, events.sum(), area) < CHANCE):
+            suspects.append(lit)
+    share = 0.0
+    for where in suspects:
+        # The background of most of a frame is no background to its light.
+        total = (pixels.plain - pixels.background * (where.mean() < 0.5))[where].sum()
         share = max(share, float(ratio((pixels.plain - pixels.rate)[where & hit].sum(), total)))
     check(
         "jump_light",
@@ -309,7 +308,7 @@ def audit(
     modeled = _check_unmodeled(pixels)
     if averaged and not biased:
         _check_flux(pixels, image)
-        _check_removed(pixels, excess > limit("pixel_scatter") or not modeled)
+        _check_removed(pixels, not modeled, excess > limit("pixel_scatter"))
     _check_curves(light, durations, image.size)
     _check_scatter(excess)
     if not plan.constant:
