@@ -59,10 +59,11 @@ def one_model(d, groups, curves, noise, dark, terms=(), local=0.0, time_cost=0.0
     W += max(1 - m[use].sum() / m.sum(), 0) ** 2 * np.diag(np.diag(learned + 0 * W))
 
     f = data.sum() / m[use].sum()
+    largest = 2 * abs(f) + noise / m[use].mean()
     light, data = f * m, data - use * sum(dimmed * s * mean for s, _, _, mean in terms)
     for _ in range(1 if equal else 2):
         N = covariance(groups, np.maximum(light, 0) / dt + dark, noise)
-        shares = f**2 * sum(np.outer(c, c) for c in contrasts)
+        shares = min(abs(f), largest) ** 2 * sum(np.outer(c, c) for c in contrasts)
         K, wide = shares + learned, 1e7 * (W + np.diag(np.diag(N))) if equal else 4 * W
         inverse = np.zeros(N.shape)
         inverse[both] = np.linalg.inv((N + 36 * K + wide)[both])

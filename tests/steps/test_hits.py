@@ -5,9 +5,10 @@ import pytest
 from scipy import ndimage
 
 import astro_sutr as sutr
-from astro_sutr import Flag
+from astro_sutr import Flag, simulate
+from astro_sutr.simulate.exposure import READ_TIME
 
-from ..helpers import assert_failed, cloud, cube_of, pulls, reads_of, reduce, star_images
+from ..helpers import E, assert_failed, cloud, cube_of, pulls, reads_of, reduce, star_images
 
 COUPLING = np.array([[0, 0.015, 0], [0.015, 0.94, 0.015], [0, 0.015, 0]])
 GROUPS = {
@@ -90,3 +91,16 @@ def test_speckles_are_light(seed):
     assert np.linalg.norm((result.image.data - truth)[lit]) < 1.03 * floor
     assert np.mean(result.image.flags[lit] & Flag.JUMP > 0) < 0.002
     assert_failed(result)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_hit_in_a_core_that_it_saturates_is_not_magnified(seed):
+    air = {"seeing": 0.25, "jitter": 0.3, "moffat": 3, "background": 20}
+    scene = simulate.image_exposure(192, cosmic_rays=0, seed=seed, **air)
+    level = scene.rate.value * READ_TIME
+    y, x = np.nonzero((level > 400) & (level < 1000) & (np.indices(level.shape) % 4 == 0).all(0))
+    scene.cube.data[2:, y, x] += 15_000
+    cube = cube_of(scene.cube.data, 19, times=scene.cube.times, saturation=19_000 * E)
+    image = reduce(sutr.flag_saturation(cube, spill=False)).image
+    assert len(y) > 10
+    assert np.max(image.data[y, x] * READ_TIME) < 15_000 / scene.b.min()
