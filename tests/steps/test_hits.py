@@ -104,3 +104,26 @@ def test_a_hit_in_a_core_that_it_saturates_is_not_magnified(seed):
     image = reduce(sutr.flag_saturation(cube, spill=False)).image
     assert len(y) > 10
     assert np.max(image.data[y, x] * READ_TIME) < 15_000 / scene.b.min()
+
+
+@pytest.mark.parametrize("seed", [2, 4])  # Their linear fits fall below zero.
+def test_a_saturated_pixel_keeps_the_charge_that_it_showed(seed):
+    air = {"seeing": 0.25, "jitter": 0.3, "moffat": 3, "background": 20}
+    scene = simulate.image_exposure(cloud=0.6, saturation=8000, spill=1, seed=seed, **air)
+    image, stars = reduce(scene.cube).image, (scene.rate - scene.sky_rate).value * READ_TIME > 100
+    full = (image.flags & Flag.SATURATED > 0) & ~image.mask & stars
+    assert full.sum() > 1000
+    assert np.min(image.data[full] / scene.rate.value[full]) > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_light_with_long_tails_is_not_hit(seed):
+    rng, light = np.random.default_rng(seed), np.full((20, 120, 120), 4.0)
+    profile = np.exp(-0.5 * np.sum((np.indices((16, 16)) - 7.5) ** 2, axis=0) / 3**2)
+    for y, x in np.mgrid[4:120:24, 4:120:24].reshape(2, -1).T:
+        field = ndimage.gaussian_filter(rng.normal(size=(20, 16, 16)), (0, 1.2, 1.2), mode="wrap")
+        light[:, y : y + 16, x : x + 16] += 600 * profile * np.exp(0.7 * field / field.std())
+    reads, truth = reads_of(light, rng), light.mean(axis=0)
+    result, lit = reduce(cube_of(reads)), truth > 20
+    floor = np.linalg.norm(((reads[-1] - reads[0]) / 20 - truth)[lit])
+    assert np.linalg.norm((result.image.data - truth)[lit]) < 1.03 * floor

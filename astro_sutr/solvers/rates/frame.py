@@ -11,6 +11,7 @@ from ...kernels.differences import store_fits
 from ..base import linear
 from ..base.mixtures import single_fit
 from ..base.ramps import Chunk, Ramps
+from ..base.robust import ratio
 from ..base.stream import Block, Window, start_of
 from ..base.timing import Timing
 from .local import equal_weights, places_of
@@ -20,6 +21,7 @@ from .model import Model
 Estimator = Callable[[Chunk, Window], np.ndarray]
 
 POOR_FIT_PROBABILITY = 1e-6  # so that a few sound pixels of a frame fall back, at most
+CERTAIN = 3.0  # sigma of its noise, below which a pixel's measured charge cannot lie
 ROUNDING = 0.01  # of a degree of freedom, which must not count as one more
 
 
@@ -85,6 +87,20 @@ def propagating(b: np.ndarray, covariance: np.ndarray, timing: Timing, full: boo
     )
 
 
+def _least_rate(model: Model, chunk: Chunk, window: Window, which: np.ndarray) -> np.ndarray:
+    """Return the rate that some pixels would have if no light came in their gaps.
+
+    It is NaN where they show no certain light.
+    """
+    pixels = chunk.take(which)
+    used = ~np.isnan(pixels.d) & model.seen[:, None]
+    charge, time = np.sum(pixels.d, axis=0, where=used), model.timing.dt @ used
+    ends = np.sum(np.diff(used, axis=0, prepend=False, append=False), axis=0)
+    charge -= CERTAIN * np.sqrt(ends * pixels.read_var + np.abs(charge) + pixels.dark * time)
+    exposure = model.light(places_of(window, which)) @ model.seen
+    return np.where(charge > 0, ratio(charge, exposure, np.nan), np.nan)
+
+
 def fit_frame(
     ramps: Ramps, estimator: Estimator, model: Model | None, rates: Rates, *, test: bool
 ) -> None:
@@ -109,6 +125,11 @@ def fit_frame(
             plain = equal_weights(ramps, model, block, chunk, poor)
             out[gls.RATE, poor], out[gls.ERROR, poor] = plain[gls.RATE], plain[gls.ERROR]
             out[gls.LAG : gls.LAG + 1, poor] = plain[gls.LAG]
+        if model is not None and len(full := np.flatnonzero(union & bits.SATURATED)):
+            # A linear fit does not know that the light after saturation is positive.
+            least = _least_rate(model, chunk, block.window, full)
+            low = out[gls.RATE, full] < least
+            out[gls.RATE, full[low]] = least[low]
         rates.store(start_of(block.window, ramps.shape[1]), out, union)
 
     ramps.stream.run(work)

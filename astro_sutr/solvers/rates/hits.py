@@ -8,7 +8,7 @@ from ...kernels import bits
 from ..base.ramps import Ramps
 from ..base.stream import Block, start_of
 from .frame import Rates
-from .jumps import Jumps, remove_jumps, search_ramps
+from .jumps import STRONG, Jumps, remove_jumps, search_ramps
 from .local import from_neighbors
 from .model import Model
 from .patches import find_patches
@@ -82,6 +82,20 @@ def _search_again(ramps: Ramps, model: Model, where: np.ndarray, threshold: floa
     return Jumps.join(list(ramps.stream.map(work, windows)))
 
 
+def _doubtful(hits: Jumps, plan: Plan) -> np.ndarray:
+    """Map the pixels with only weak jumps, whose light changes at random by more than the noise.
+
+    Speckles have far longer tails than a normal term allows, but they reach the neighbors too.
+    """
+    doubtful, model = np.zeros(plan.survey.noise.shape, bool), plan.model
+    pixel, first = np.unique(hits.pixel, return_index=True)
+    pixel = pixel[hits.drop[first] < STRONG**2]
+    white = sum(term.scale.flat[pixel] ** 2 * (term.white @ term.white) for term in model.terms)
+    noise = plan.survey.noise.flat[pixel] * model.timing.dt.sum()
+    doubtful.flat[pixel] = white > noise**2
+    return doubtful
+
+
 def find_hits(ramps: Ramps, plan: Plan, threshold: float) -> Verdict:
     """Search the ramps, and decide which jumps are hits."""
     survey, search = plan.survey, search_ramps(ramps, plan, threshold)
@@ -107,8 +121,9 @@ def find_hits(ramps: Ramps, plan: Plan, threshold: float) -> Verdict:
         patches = find_patches(search, sources(hits), survey.noise)
         unmodeled, starlike = patches.light, patches.starlike
         unmodeled |= too_many(hits.take(~unmodeled.flat[hits.pixel]), unmodeled)
-        again = _search_again(ramps, plan.model, unmodeled, threshold)
-        hits = Jumps.join([hits.take(~unmodeled.flat[hits.pixel]), again])
+        asked = unmodeled | _doubtful(hits, plan)
+        again = _search_again(ramps, plan.model, asked, threshold)
+        hits = Jumps.join([hits.take(~asked.flat[hits.pixel]), again])
     wrong = too_many(hits, unmodeled) if unmodeled.any() or not ramps.image else unmodeled
     kept, unmodeled = wrong.flat[hits.pixel], unmodeled | wrong
     counts = len(np.unique(hits.pixel[kept])), int(np.sum(~unmodeled.flat[starlike]))
