@@ -37,8 +37,7 @@ def test_the_modes_are_found_whatever_hits_the_pixels(seed, hit):
     light = light_of(rng)
     struck = np.flatnonzero(rng.random(PIXELS) < hit)
     light[rng.integers(0, COUNT, len(struck)), struck] += 10 ** rng.uniform(2, 4.3, len(struck))
-    term, wings = terms_of(cube_of(reads_of(light, rng)))
-    assert np.abs(wings.mean).max() < 0.1
+    (term,) = terms_of(cube_of(reads_of(light, rng)))  # Noise alone gives no mean change.
     truth = MODES.T @ MODES
     assert np.linalg.norm(covariance(term) - truth) < 0.2 * np.linalg.norm(truth)
     assert term.white.max() < 0.02

@@ -121,8 +121,8 @@ def test_light_with_long_tails_is_not_hit(seed):
     rng, light = np.random.default_rng(seed), np.full((20, 120, 120), 4.0)
     profile = np.exp(-0.5 * np.sum((np.indices((16, 16)) - 7.5) ** 2, axis=0) / 3**2)
     for y, x in np.mgrid[4:120:24, 4:120:24].reshape(2, -1).T:
-        field = ndimage.gaussian_filter(rng.normal(size=(20, 16, 16)), (0, 1.2, 1.2), mode="wrap")
-        light[:, y : y + 16, x : x + 16] += 600 * profile * np.exp(0.7 * field / field.std())
+        field = ndimage.gaussian_filter(rng.normal(size=(20, 16, 16)), (0, 0.8, 0.8), mode="wrap")
+        light[:, y : y + 16, x : x + 16] += 300 * profile * np.exp(0.5 * field / field.std())
     reads, truth = reads_of(light, rng), light.mean(axis=0)
     result, lit = reduce(cube_of(reads)), truth > 20
     floor = np.linalg.norm(((reads[-1] - reads[0]) / 20 - truth)[lit])

@@ -12,6 +12,7 @@ from scipy import ndimage
 from specutils import Spectrum
 
 import astro_sutr as sutr
+from astro_sutr import simulate
 from astro_sutr.core.sums import noise_card, noise_of
 from astro_sutr.simulate import Flaws
 from astro_sutr.simulate.exposure import READ_TIME, Light, observe
@@ -224,3 +225,15 @@ def test_apertures_masks_and_bad_weights():
         image.sum_error(weights)
     del image.meta["SUTRCORR"]
     assert u.isclose(image.sum_error(weights), 2 * np.sqrt(14) * RATE)
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_spectra_share_no_error_under_white_noise(seed):
+    options = {"cloud": 0.6 * (seed % 2), "dark": 0, "brightness": (3, 300), "seed": seed}
+    scene = simulate.fiber_exposure(48, 512, **options)
+    image = sutr.ramp_process(scene.cube, scene.traces).image
+    spectra, pulls = sutr.extract_spectra(image, scene.traces, scattered=False), []
+    for one, truth in zip(spectra, scene.spectra.value, strict=True):
+        error = np.linalg.norm(one.uncertainty.array[~one.mask])
+        pulls.append(np.sum((one.flux.value - truth)[~one.mask]) / error)
+    assert abs(np.mean(pulls)) < 0.7

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh, null_space
+from scipy.special import chdtri
 
 from ..base.linear import covariance_bands
 from ..base.mixtures import CONTRASTS, MEAN
@@ -29,7 +30,8 @@ USUAL = 0.9  # the quantile that stands for departing pixels, above which lie th
 MAX_LEVERAGE = 0.4  # a pixel's share in any mode
 ROWS_ALIKE = 4  # neighboring rows that have nearly the same 1/f noise
 WINGS = 7.0, 40.0  # sigma, between which pixels show the mean change; above, it grows no more
-MIN_WING_PIXELS = 400  # so that the mean's noise adds nothing to a pixel's
+WING_PIXELS = 800  # in a sample whose mean has as much noise as the bias that it removes
+CHANCE = 0.01  # that noise alone leaves any of that mean
 MIN_SHARE = 0.3  # of the sources' term, in case a faint tier shows too little of it
 ROUNDING = 1e-13  # of a trace, which keeps a covariance positive
 UNSEEN = 0.07  # of the rms departure: what may lie in modes too weak to measure
@@ -262,12 +264,19 @@ def _mean_of_wings(sample: Sample, model: Model, seen: np.ndarray) -> np.ndarray
     whole = ~np.isnan(sample.pixels.d[seen]).any(axis=0)
     sample = sample.take(whole & (sample.brightness > WINGS[0]) & (sample.brightness < WINGS[1]))
     mean, count = np.zeros(len(seen)), int(seen.sum())
-    if len(sample.scale) >= MIN_WING_PIXELS:
+    if len(sample.scale) >= 4 * MIN_PIXELS:
         plane = null_space(np.ones((1, count)))
         wings = _without_hits(
             _Residuals.of(sample, model, seen, 0), np.zeros((count - 1,) * 2), plane
         )
-        mean[seen] = ratio(wings.values.sum(axis=1), wings.scale.sum())
+        if len(wings.scale) < MIN_PIXELS:
+            return mean
+        total, noise = wings.values.sum(axis=1), plane.T @ wings.expected() @ plane
+        chi2 = total @ plane @ np.linalg.pinv(noise * len(wings.scale)) @ plane.T @ total
+        # All pixels would share the mean's own noise, so only what exceeds that is kept.
+        kept = max(1 - ratio(chdtri(count - 1, CHANCE), chi2, 1.0), 0)
+        kept *= len(wings.scale) / (len(wings.scale) + WING_PIXELS)
+        mean[seen] = kept * ratio(total, wings.scale.sum())
     return mean
 
 
@@ -288,7 +297,8 @@ def learn(
         factor = np.interp(sources / noise, brightness, np.sqrt(np.maximum(share, MIN_SHARE)))
         scale = np.where(survey.usable, sources * factor, sources)
         terms.append(replace(term, scale=scale.astype(np.float32)))
-        if sample is not None and (mean := _mean_of_wings(sample, model, seen)).any():
+        # A fiber scrambles the star's image, so its wings do not follow the seeing.
+        if ramps.image and sample and (mean := _mean_of_wings(sample, model, seen)).any():
             scale = np.minimum(sources, np.float32(WINGS[1] * noise))
             terms.append(Term(scale, term.modes[:0], 0 * mean, mean))
     if decay := survey.events.offsets.decay:  # Its size differs between pixels, lit or not.
