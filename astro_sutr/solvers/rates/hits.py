@@ -117,14 +117,18 @@ def find_hits(ramps: Ramps, plan: Plan, threshold: float) -> Verdict:
         return _too_many(hits, kind, shares)
 
     hits, unmodeled, starlike = search.jumps, np.zeros(ramps.shape, bool), np.zeros(0, int)
+    erratic = unmodeled
     if ramps.image:
         patches = find_patches(search, sources(hits), survey.noise)
         unmodeled, starlike = patches.light, patches.starlike
         unmodeled |= too_many(hits.take(~unmodeled.flat[hits.pixel]), unmodeled)
-        asked = unmodeled | _doubtful(hits, plan)
+        doubtful = _doubtful(hits, plan) & ~unmodeled
+        erratic = doubtful & (doubtful.mean() > shares[-1])  # too many for hits
+        asked = unmodeled | (doubtful & ~erratic)
         again = _search_again(ramps, plan.model, asked, threshold)
         hits = Jumps.join([hits.take(~asked.flat[hits.pixel]), again])
     wrong = too_many(hits, unmodeled) if unmodeled.any() or not ramps.image else unmodeled
+    wrong = wrong | erratic
     kept, unmodeled = wrong.flat[hits.pixel], unmodeled | wrong
     counts = len(np.unique(hits.pixel[kept])), int(np.sum(~unmodeled.flat[starlike]))
     hits = hits.take(~kept)
